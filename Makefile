@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/runtime
+	$(BIN)/torch-hpss demo -o out/demo
+
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/dev .venv-py2shpss/ready
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/runtime: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[dev]"
+	touch $@ .venv/runtime
+
+# py2shpss needs NumPy 1, so it cannot share the project's environment.
+.venv-py2shpss/ready:
+	$(PYTHON) -m venv .venv-py2shpss
+	.venv-py2shpss/bin/python -m pip install -q "numpy<2" scipy py2shpss
+	touch $@

@@ -1,0 +1,1 @@
+"""Multichannel methods: one linear demixing matrix a frequency."""

@@ -1,0 +1,1 @@
+"""Audio files, dataset layouts, room mixing and the demo song."""

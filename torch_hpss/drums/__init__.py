@@ -1,0 +1,1 @@
+"""Drum hits by template adaptation."""

@@ -1,0 +1,1 @@
+"""Scores, their aggregation, reports and plots."""

@@ -1,0 +1,1 @@
+"""Single-channel methods: one file each, its function and then its layer."""

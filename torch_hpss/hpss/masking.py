@@ -1,0 +1,100 @@
+"""The three levels of a single-channel method (masks, spectrograms, waveforms), given its masks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops.blocks import block_elements, in_blocks, needs_gradient
+from ..ops.checks import check_tensor
+from ..ops.layer import Separation, Separator
+from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, widen
+from ..ops.stft import STFT
+
+PIECE_BINS = 2**20
+"""Bins a CPU takes through the whole path at once: few enough that no temporary needs fresh pages."""
+
+
+def level_spectrogram(spectrogram: Tensor) -> tuple[Tensor, Tensor]:
+    """A checked spectrogram at a peak near 1, and the scale that restores it."""
+    check_tensor("spectrogram", spectrogram, ("freq", "frames"), allow_complex=True)
+    wide = widen(spectrogram)
+    scale = peak_scale(wide, 2)
+    return wide / scale, scale
+
+
+def apply_masks(spectrogram: Tensor, harmonic: Tensor, percussive: Tensor | None, mask: bool) -> Separation:
+    """What a functional form returns. `percussive` of `None` is the rest of each bin."""
+    masks = (harmonic, 1 - harmonic if percussive is None else percussive)
+    if mask:
+        return Separation(*(m.to(spectrogram.real.dtype) for m in masks))
+    return Separation(*(narrow(spectrogram * m, spectrogram.dtype) for m in masks))
+
+
+class MaskingSeparator(Separator):
+    """A layer that masks one spectrogram. Subclasses give `estimate` and `reach`."""
+
+    def __init__(self, stft: STFT) -> None:
+        super().__init__()
+        self.stft = stft
+
+    @property
+    def reach(self) -> int:
+        """How many frames either side a mask value can depend on."""
+        raise NotImplementedError
+
+    def estimate(self, energies: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The harmonic mask from |X|^2, and the percussive mask unless it is the rest of each bin."""
+        raise NotImplementedError
+
+    @property
+    def context(self) -> int:
+        return self.reach * self.stft.hop_length + self.stft.n_fft
+
+    @property
+    def stride(self) -> int:
+        return self.stft.hop_length
+
+    def extra_repr(self) -> str:
+        return repr(self.stft)
+
+    def masks(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Separation:
+        """The two masks, (..., freq, frames), with no inverse transform."""
+        return self._analyse(waveform, lengths)[0]
+
+    def spectrograms(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Separation:
+        """The two complex spectrograms, (..., freq, frames), with no inverse transform."""
+        masks, spectrogram, scale = self._analyse(waveform, lengths)
+        return Separation(*(spectrogram * (mask * scale) for mask in masks))
+
+    def _analyse(self, waveform: Tensor, lengths: Tensor | list[int] | None) -> tuple[Separation, Tensor, Tensor]:
+        signal, scale, ends = self.prepare(waveform, lengths)
+        frames = self.stft.frames(ends)
+        with full_precision(signal):
+            spectrogram = self.stft.forward(signal, frames)
+            masks = apply_masks(spectrogram, *self.estimate(energy(spectrogram), frames), mask=True)
+        return Separation(*(drop_padding(mask, frames) for mask in masks)), spectrogram, scale.unsqueeze(-1)
+
+    def separate(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
+        if lengths is not None or torch.compiler.is_compiling():
+            parts: Any = self._invert(signal, lengths)
+        else:
+            most = block_elements(signal, PIECE_BINS) * 2 * self.stride // self.stft.n_fft
+            rows = signal.reshape(-1, signal.shape[-1])
+            if needs_gradient(signal, *self.parameters()):  # whole items only: a slice's gradient is full-sized
+                groups = [self._invert(group, None) for group in rows.split(max(1, most // rows.shape[-1]))]
+                parts = [torch.cat(pieces) for pieces in zip(*groups)]
+            else:
+                parts = in_blocks(self._invert, [rows], halo=self.context, most=most, multiple=self.stride)
+            parts = [part.reshape(signal.shape) for part in parts]
+        rest = signal - parts[0] if len(parts) == 1 else signal - parts[0] - parts[1]
+        if len(self.result._fields) == 2:
+            return (*parts, rest)[:2]
+        return (*parts, rest, torch.zeros_like(rest))[:3]
+
+    def _invert(self, signal: Tensor, lengths: Tensor | None = None) -> list[Tensor]:
+        """One waveform for each mask: parts that add up need only one inverse transform."""
+        frames = self.stft.frames(lengths)
+        spectrogram = self.stft.forward(signal, frames)
+        masks = self.estimate(energy(spectrogram), frames)
+        return [self.stft.inverse(spectrogram * m, signal.shape[-1], frames) for m in masks if m is not None]

@@ -1,0 +1,129 @@
+"""Median-filtering HPSS (FitzGerald 2010), with librosa's options and results."""
+
+import math
+
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.checks import HPSSError, Pair, Scalar
+from ..ops.layer import Separation, SeparationWithResidual
+from ..ops.levels import FREQ
+from ..ops.masks import soft_mask
+from ..ops.median import median_over_time, sliding_median
+from ..ops.settings import MARGIN, POWER, Learnable, Settings
+from ..ops.stft import STFT
+from ..ops.windows import Window
+from .masking import MaskingSeparator, apply_masks, level_spectrogram
+
+
+def median_masks(
+    level: Tensor,
+    kernel_size: tuple[int, int],
+    power: Scalar,
+    margin: tuple[Scalar, Scalar] = (1.0, 1.0),
+    frames: Tensor | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """Masks from a non-negative `level`. The second is `None` when it is the rest of each bin."""
+    harmonic = median_over_time(level, kernel_size[0], frames)
+    percussive = sliding_median(level, kernel_size[1], FREQ)
+    no_margin = all(isinstance(m, float) and m == 1 for m in margin)
+    if no_margin and not (isinstance(power, float) and power == math.inf):
+        return soft_mask(harmonic, percussive, power), None
+    return (
+        soft_mask(harmonic, percussive * margin[0], power, split_zeros=False),
+        soft_mask(percussive, harmonic * margin[1], power, split_zeros=False),
+    )
+
+
+def median_hpss(
+    spectrogram: Tensor,
+    *,
+    kernel_size: Pair[int] = 31,
+    power: Scalar = 2.0,
+    mask: bool = False,
+    margin: Pair[Scalar] = 1.0,
+) -> Separation:
+    """`librosa.decompose.hpss` for a complex or magnitude (..., freq, frames) tensor.
+
+    Returns the two spectrograms, or their masks if `mask`. See `MedianHPSS` for the other options.
+    """
+    masks = median_masks(
+        level_spectrogram(spectrogram)[0].abs(),
+        checks.whole_pair("kernel_size", kernel_size),
+        checks.number("power", power, high=math.inf),
+        checks.number_pair("margin", margin, 1.0, closed=True),
+    )
+    return apply_masks(spectrogram, *masks, mask)
+
+
+def odd_kernel(name: str, span: float, step: float) -> int:
+    """The odd number of steps nearest to `span`."""
+    size = 2 * int(float(checks.number(name, span)) / step / 2) + 1
+    return checks.whole(f"the kernel for {name} = {span}", size, 1, checks.MAX_KERNEL)
+
+
+class MedianHPSS(MaskingSeparator):
+    """`librosa.effects.hpss` as a layer: a median along time finds tones, a median along frequency finds hits.
+
+    Args:
+        kernel_size: Frames of the harmonic median and bins of the percussive one; 31 if not given.
+        power: Exponent of the soft mask. At `inf` the masks are hard, and a tie goes to neither part.
+        margin: How many times stronger a part must be to take a bin. Above 1, a residual is left over.
+        n_fft, hop_length, win_length, window: The STFT, as in librosa.
+        kernel_seconds, kernel_hertz: The kernels in physical units. They need `sample_rate`.
+        residual: Return what neither part took as a third field.
+        learnable: Which of "power" and "margin" to train.
+
+    >>> import torch
+    >>> harmonic, percussive = MedianHPSS()(torch.randn(2, 8000))
+    >>> harmonic.shape
+    torch.Size([2, 8000])
+    """
+
+    def __init__(
+        self,
+        *,
+        kernel_size: Pair[int] | None = None,
+        power: float = 2.0,
+        margin: Pair[float] = 1.0,
+        n_fft: int = 2048,
+        hop_length: int | None = None,
+        win_length: int | None = None,
+        window: Window = "hann",
+        kernel_seconds: float | None = None,
+        kernel_hertz: float | None = None,
+        sample_rate: int | None = None,
+        residual: bool = False,
+        learnable: Learnable = False,
+    ) -> None:
+        super().__init__(STFT(n_fft, hop_length, win_length, window, cover_end=False))
+        frames, bins = checks.whole_pair("kernel_size", 31 if kernel_size is None else kernel_size)
+        if kernel_seconds is not None or kernel_hertz is not None:
+            if sample_rate is None:
+                raise HPSSError("kernel_seconds and kernel_hertz need sample_rate")
+            if kernel_size is not None:
+                raise HPSSError("give kernel_size, or kernel_seconds and kernel_hertz, but not both")
+            if kernel_seconds is not None:
+                frames = odd_kernel("kernel_seconds", kernel_seconds, self.stride / checks.rate(sample_rate))
+            if kernel_hertz is not None:
+                bins = odd_kernel("kernel_hertz", kernel_hertz, checks.rate(sample_rate) / n_fft)
+        self.kernel_size = (frames, bins)
+        self.result = SeparationWithResidual if residual else Separation
+        self.settings = Settings(
+            learnable,
+            power=(checks.number("power", power, high=math.inf), POWER),
+            margin=(checks.number_pair("margin", margin, 1.0, closed=True), MARGIN),
+        )
+
+    @property
+    def reach(self) -> int:
+        return self.kernel_size[0] // 2
+
+    def estimate(self, energies: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        # The median of the squares is the square of the median, so no root need be taken.
+        now = self.settings()
+        margin = (now["margin"][0] ** 2, now["margin"][1] ** 2)
+        return median_masks(energies, self.kernel_size, now["power"] / 2, margin, frames)
+
+    def extra_repr(self) -> str:
+        return f"kernel_size={self.kernel_size}, {self.stft}"

@@ -1,0 +1,55 @@
+"""How much to do at once: cache-sized blocks on a CPU, few large launches elsewhere."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+CACHE_ELEMENTS = 2**18
+LAUNCH_ELEMENTS = 2**26
+
+
+def block_elements(x: Tensor, cached: int = CACHE_ELEMENTS) -> int:
+    """The number of elements one block should hold on `x`'s device. A compiler does its own blocking."""
+    if torch.compiler.is_compiling():
+        return 2**62
+    if x.device.type != "cpu":
+        return LAUNCH_ELEMENTS
+    return cached * max(1, torch.get_num_threads() // 2)
+
+
+def spans(size: int, most: int, multiple: int = 1) -> list[slice]:
+    """Cut `size` into nearly equal slices of about `most` or fewer, which start at multiples of `multiple`."""
+    count = max(1, -(-size // max(1, most)))
+    step = max(1, -(-size // (count * multiple))) * multiple
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+
+
+def needs_gradient(*values: object) -> bool:
+    return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
+
+
+def in_blocks(
+    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], *, halo: int, most: int, multiple: int = 1
+) -> list[Tensor]:
+    """`function(*inputs)`, taken over pieces of the first (item) and last (time) axes.
+
+    An output position may depend on `halo` positions either side. Each piece holds about `most` elements,
+    or more where the halo would otherwise be over a quarter of the work. Outputs have the first input's shape.
+    """
+    first = inputs[0]
+    if first.numel() <= most:
+        return list(function(*inputs))
+    items, size = first.shape[0], first.shape[-1]
+    height = first.numel() // (items * size)
+    halo = -(-halo // multiple) * multiple
+    times = spans(size, max(most // height, 8 * halo), multiple)
+    results: list[Tensor] = []
+    for group in spans(items, most // (height * times[0].stop)):
+        for time in times:
+            start = max(0, time.start - halo)
+            pieces = function(*(x[group, ..., start : time.stop + halo] for x in inputs))
+            results = results or [torch.empty_like(first) for _ in pieces]
+            for result, piece in zip(results, pieces):
+                result[group, ..., time] = piece[..., time.start - start : time.stop - start]
+    return results

@@ -1,0 +1,124 @@
+"""The library's error type, its limits, and argument checks that read no tensor values."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+MAX_CHANNELS = 64
+MAX_KERNEL = 4095
+MAX_N_FFT = 2**18
+MAX_ITERATIONS = 1_000_000
+MIN_SAMPLE_RATE = 1000
+MAX_SAMPLE_RATE = 768_000
+
+T = TypeVar("T")
+Pair = T | tuple[T, T]
+Scalar = float | Tensor
+
+
+class HPSSError(ValueError):
+    """Bad input. The message names the file or argument, and the cause."""
+
+
+def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """`value`, which must be an integer from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise HPSSError(f"{name} must be a whole number {span}, got {value!r}")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = 1e30, *, closed: bool = False) -> Scalar:
+    """`value`, which must be above `low` (or equal, if `closed`) and at most `high`. Tensors pass unread."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise HPSSError(f"{name} must be a number, got {value!r}")
+    result = float(value)
+    if not (result >= low if closed else result > low):
+        raise HPSSError(f"{name} must be {'at least' if closed else 'above'} {low:g}, got {value!r}")
+    if result > high:
+        raise HPSSError(f"{name} must be at most {high:g}, got {value!r}")
+    return result
+
+
+def pair(name: str, value: Any) -> tuple[Any, Any]:
+    """One value for both parts, or (harmonic, percussive)."""
+    if isinstance(value, tuple | list) or (isinstance(value, Tensor) and value.ndim == 1):
+        if len(value) != 2:
+            raise HPSSError(f"{name} must be one value or a (harmonic, percussive) pair, got {len(value)} values")
+        return value[0], value[1]
+    return value, value
+
+
+def whole_pair(name: str, value: Any, high: int = MAX_KERNEL) -> tuple[int, int]:
+    first, second = pair(name, value)
+    return whole(name, first, 1, high), whole(name, second, 1, high)
+
+
+def number_pair(name: str, value: Any, low: float = 0.0, *, closed: bool = False) -> tuple[Scalar, Scalar]:
+    first, second = pair(name, value)
+    return number(name, first, low, closed=closed), number(name, second, low, closed=closed)
+
+
+def iterations(value: Any, name: str = "n_iter") -> int:
+    return whole(name, value, 0, MAX_ITERATIONS)
+
+
+def rate(value: Any) -> int:
+    """A sample rate in Hz. 44100.0 counts as 44100."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return whole("sample_rate", value, MIN_SAMPLE_RATE, MAX_SAMPLE_RATE)
+
+
+def one_of(kind: str, value: Any, known: Iterable[str]) -> str:
+    """`value`, which must be in `known`. The error offers the nearest name."""
+    names = list(known)
+    if value in names:
+        return str(value)
+    nearest = difflib.get_close_matches(str(value).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise HPSSError(f"unknown {kind} {value!r}.{hint} Choose from: {', '.join(names)}")
+
+
+def check_tensor(name: str, value: Any, axes: tuple[str, ...], *, allow_complex: bool = False) -> None:
+    """Require a floating-point tensor that ends in the named, non-empty `axes`."""
+    if not isinstance(value, Tensor):
+        raise HPSSError(f"{name} must be a torch.Tensor, got {type(value).__name__}; use torch.as_tensor")
+    if value.is_complex() and not allow_complex:
+        raise HPSSError(f"{name} must be real, got {value.dtype}; spectrograms go to torch_hpss.functional")
+    if not (value.is_floating_point() or value.is_complex()):
+        raise HPSSError(f"{name} must be floating point, got {value.dtype}; convert integers with .float()")
+    if value.ndim < len(axes) or 0 in value.shape[value.ndim - len(axes) :]:
+        raise HPSSError(f"{name} must be (..., {', '.join(axes)}) with no empty axis, got {tuple(value.shape)}")
+
+
+def check_waveform(waveform: Any, axes: tuple[str, ...] = ("time",)) -> None:
+    check_tensor("waveform", waveform, axes)
+    if waveform.ndim > 1 and waveform.shape[-1] <= 8 and waveform.shape[-2] >= 1000:
+        raise HPSSError(
+            f"waveform of shape {tuple(waveform.shape)} looks like (time, channel), but time must be the last axis; "
+            "pass waveform.mT"
+        )
+
+
+def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor | None:
+    """`lengths` on the waveform's device, with axes added so that it broadcasts against the waveform."""
+    if lengths is None:
+        return None
+    size, batch = waveform.shape[-1], waveform.shape[:-item_axes]
+    if isinstance(lengths, list | tuple) and all(isinstance(n, int) for n in lengths):
+        lengths = torch.tensor([whole("lengths", n, 0, size) for n in lengths], dtype=torch.int64)
+    lengths = torch.as_tensor(lengths)
+    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        raise HPSSError(f"lengths must be whole numbers of samples, got {lengths.dtype}")
+    if lengths.shape != batch[: lengths.ndim]:
+        raise HPSSError(f"lengths of shape {tuple(lengths.shape)} does not match the batch shape {tuple(batch)}")
+    lengths = lengths.to(waveform.device, torch.int64).clamp(0, size)
+    return lengths.reshape(lengths.shape + (1,) * (waveform.ndim - lengths.ndim))

@@ -1,0 +1,95 @@
+"""Level and precision: every method works on a copy whose peak is near 1, in at least float32."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+FREQ, TIME = -2, -1
+
+FLOOR = 1e-30
+"""Energies this far under the peak count as silence. Its reciprocal, which gradients meet, fits float32."""
+
+
+def widen(x: Tensor) -> Tensor:
+    """Half precision becomes single: FFTs refuse bfloat16, and energies overflow float16."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Undo `widen`, saturating rather than overflowing."""
+    if x.dtype == dtype:
+        return x
+    if dtype == torch.float16:
+        x = x.clamp(-65504.0, 65504.0)
+    return x.to(dtype)
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Switch autocast off for `x`'s device."""
+    if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
+        return torch.autocast(x.device.type, enabled=False)
+    return nullcontext()
+
+
+def peak_scale(x: Tensor, axes: int) -> Tensor:
+    """A power of two near the peak over the last `axes` axes. Dividing by it is exact."""
+    dims = tuple(range(-axes, 0))
+    x = x.detach()
+    if x.is_complex():
+        x = torch.maximum(x.real.abs(), x.imag.abs())
+    peak = torch.maximum(x.amax(dims, keepdim=True), -x.amin(dims, keepdim=True))
+    reach = 900 if peak.dtype == torch.float64 else 90
+    exponent = torch.where(peak > 0, peak, 1.0).log2().round().clamp(-reach, reach + 30)
+    return torch.exp2(exponent)
+
+
+class _Energy(torch.autograd.Function):
+    """|z|^2 with a one-pass backward; autograd through `.real` and `.imag` fills four complex temporaries."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(z: Tensor) -> Tensor:
+        return torch.addcmul(z.real * z.real, z.imag, z.imag)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * grad)
+
+
+def energy(z: Tensor) -> Tensor:
+    """|z|^2: smooth at zero, and three times as fast as `abs` on complex input."""
+    if not z.is_complex():
+        return z * z
+    if z.requires_grad and not torch.compiler.is_compiling():
+        return _Energy.apply(z)
+    return _Energy.forward(z)
+
+
+def compress(energies: Tensor, gamma: float | Tensor) -> Tensor:
+    """|z|^gamma from |z|^2, with a finite gradient at zero."""
+    lifted = energies + FLOOR
+    if isinstance(gamma, float) and gamma == 0.5:
+        return lifted.sqrt().sqrt()
+    return lifted ** (gamma / 2)
+
+
+def existing(counts: Tensor, size: int) -> Tensor:
+    """True at the first `counts` (..., 1) of `size` positions."""
+    return torch.arange(size, device=counts.device) < counts
+
+
+def drop_padding(x: Tensor, counts: Tensor | None) -> Tensor:
+    """Zero the last axis from `counts` on, whatever it holds."""
+    return x if counts is None else torch.where(existing(counts, x.shape[-1]), x, 0)
+
+
+def mean_over_time(x: Tensor, frames: Tensor | None) -> Tensor:
+    """The mean over the frames that exist, keeping the axis."""
+    return x.mean(TIME, keepdim=True) if frames is None else drop_padding(x, frames).sum(TIME, keepdim=True) / frames

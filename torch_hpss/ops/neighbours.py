@@ -1,0 +1,57 @@
+"""Sums over a bin's neighbours along time or frequency. Positions past an edge count as zero."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .levels import TIME, drop_padding
+
+
+def pad_axis(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    """Zero-pad FREQ or TIME, keeping the memory layout, which `pad` alone would not."""
+    transposed = x.ndim > 1 and x.stride(-2) < x.stride(-1)
+    amounts = (before, after) if (dim == TIME) != transposed else (0, 0, before, after)
+    return pad(x.mT, amounts).mT if transposed else pad(x, amounts)
+
+
+def run_sums(x: Tensor, size: int, dim: int) -> Tensor:
+    """The sum of every `size` consecutive values, in about log2(size) additions.
+
+    A difference of cumulative sums would lose quiet bins that follow loud ones.
+    """
+    count = x.shape[dim] - size + 1
+    total, covered, width = None, 0, 1
+    while True:
+        if size & width:
+            piece = x.narrow(dim, covered, count)
+            total, covered = piece if total is None else total + piece, covered + width
+            if covered == size:
+                return total
+        kept = x.shape[dim] - width
+        x, width = x.narrow(dim, 0, kept) + x.narrow(dim, width, kept), 2 * width
+
+
+def neighbour_sum(x: Tensor, dim: int, reach: int = 1) -> Tensor:
+    """The sum of the `reach` values on each side, without the bin itself."""
+    size = x.shape[dim]
+    runs = run_sums(pad_axis(x, dim, reach, reach), reach, dim)
+    return runs.narrow(dim, 0, size) + runs.narrow(dim, reach + 1, size)
+
+
+def ones_along(x: Tensor, dim: int, frames: Tensor | None = None) -> Tensor:
+    """1 at each position along `dim` that exists, shaped to broadcast against `x`."""
+    if dim == TIME:
+        return drop_padding(x.new_ones(1, x.shape[dim]), frames)
+    return x.new_ones(x.shape[dim], 1)
+
+
+def moving_average(x: Tensor, size: int, dim: int, frames: Tensor | None = None) -> Tensor:
+    """The mean of those among `size` centred values that exist."""
+    if size == 1:
+        return x
+
+    def sums(values: Tensor) -> Tensor:
+        return run_sums(pad_axis(values, dim, size // 2, (size - 1) // 2), size, dim)
+
+    counts = torch.clamp_min(sums(ones_along(x, dim, frames)), 1)
+    return sums(drop_padding(x, frames) if dim == TIME else x) / counts

@@ -1,0 +1,58 @@
+"""Analysis windows under SciPy's names, built on the input's device so that layers hold no buffers."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .checks import HPSSError, number, one_of
+
+Window = str | tuple[str, float] | Tensor | Callable[[int], Tensor]
+
+_COSINE_SUMS = {
+    "hann": (0.5, 0.5),
+    "hamming": (0.54, 0.46),
+    "blackman": (0.42, 0.5, 0.08),
+    "blackmanharris": (0.35875, 0.48829, 0.14128, 0.01168),
+    "nuttall": (0.3635819, 0.4891775, 0.1365995, 0.0106411),
+    "flattop": (0.21557895, 0.41663158, 0.277263158, 0.083578947, 0.006947368),
+    "boxcar": (1.0,),
+    "ones": (1.0,),
+}
+
+
+def resolve_window(window: Window, length: int) -> str | tuple[str, float] | Tensor:
+    """Check a window once, and turn a function or an array into samples."""
+    if isinstance(window, str):
+        return one_of("window", window, [*_COSINE_SUMS, "bartlett", "cosine"])
+    if isinstance(window, tuple | list) and len(window) == 2 and isinstance(window[0], str):
+        name = one_of("window with a parameter", window[0], ["kaiser", "gaussian"])
+        return name, float(number("the window's parameter", window[1]))
+    try:
+        samples = torch.as_tensor(window(length) if callable(window) else window).detach()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise HPSSError(f"window must be a name, a (name, parameter) pair, samples or a function: {error}") from error
+    if samples.shape != (length,):
+        raise HPSSError(f"window must have win_length = {length} samples, got shape {tuple(samples.shape)}")
+    return samples
+
+
+def make_window(window: str | tuple[str, float] | Tensor, length: int, like: Tensor) -> Tensor:
+    """The periodic window of `length` samples, with `like`'s device and precision."""
+    dtype = like.real.dtype
+    if isinstance(window, Tensor):
+        return window.to(like.device, dtype)
+    steps = torch.arange(length, device=like.device, dtype=dtype)
+    if isinstance(window, tuple):
+        if window[0] == "kaiser":
+            return torch.kaiser_window(length, beta=window[1], device=like.device, dtype=dtype)
+        return torch.exp(-0.5 * ((steps - length / 2) / window[1]) ** 2)
+    if window == "hann":  # as a square, which keeps its precision near the ends
+        return torch.sin(torch.minimum(steps, length - steps) * (math.pi / length)) ** 2
+    if window == "bartlett":
+        return 1 - (2 * steps / length - 1).abs()
+    if window == "cosine":
+        return torch.sin((steps + 0.5) * (math.pi / (length + 1)))
+    terms = [(-1) ** k * a * torch.cos(steps * (2 * math.pi * k / length)) for k, a in enumerate(_COSINE_SUMS[window])]
+    return torch.stack(terms).sum(0)
