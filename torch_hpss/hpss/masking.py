@@ -32,7 +32,7 @@ def apply_masks(spectrogram: Tensor, harmonic: Tensor, percussive: Tensor | None
 
 
 class MaskingSeparator(Separator):
-    """A layer that masks one spectrogram. Subclasses give `estimate` and `reach`."""
+    """A layer that masks one spectrogram. Subclasses give `estimate` and `reach`, or `masks_of` and `context`."""
 
     def __init__(self, stft: STFT) -> None:
         super().__init__()
@@ -47,6 +47,10 @@ class MaskingSeparator(Separator):
         """The harmonic mask from |X|^2, and the percussive mask unless it is the rest of each bin."""
         raise NotImplementedError
 
+    def masks_of(self, signal: Tensor, energies: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """`estimate`, for a subclass that needs the signal as well."""
+        return self.estimate(energies, self.stft.frames(lengths))
+
     @property
     def context(self) -> int:
         return self.reach * self.stft.hop_length + self.stft.n_fft
@@ -60,26 +64,27 @@ class MaskingSeparator(Separator):
 
     def masks(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Separation:
         """The two masks, (..., freq, frames), with no inverse transform."""
-        return self._analyse(waveform, lengths)[0]
+        return self.analyse(waveform, lengths)[0]
 
     def spectrograms(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Separation:
         """The two complex spectrograms, (..., freq, frames), with no inverse transform."""
-        masks, spectrogram, scale = self._analyse(waveform, lengths)
+        masks, spectrogram, scale = self.analyse(waveform, lengths)
         return Separation(*(spectrogram * (mask * scale) for mask in masks))
 
-    def _analyse(self, waveform: Tensor, lengths: Tensor | list[int] | None) -> tuple[Separation, Tensor, Tensor]:
+    def analyse(self, waveform: Tensor, lengths: Tensor | list[int] | None) -> tuple[Separation, Tensor, Tensor]:
+        """The masks, the spectrogram at a level near 1, and the scale that restores it."""
         signal, scale, ends = self.prepare(waveform, lengths)
         frames = self.stft.frames(ends)
         with full_precision(signal):
             spectrogram = self.stft.forward(signal, frames)
-            masks = apply_masks(spectrogram, *self.estimate(energy(spectrogram), frames), mask=True)
+            masks = apply_masks(spectrogram, *self.masks_of(signal, energy(spectrogram), ends), mask=True)
         return Separation(*(drop_padding(mask, frames) for mask in masks)), spectrogram, scale.unsqueeze(-1)
 
     def separate(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
         if lengths is not None or torch.compiler.is_compiling():
             parts: Any = self._invert(signal, lengths)
         else:
-            most = block_elements(signal, PIECE_BINS) * 2 * self.stride // self.stft.n_fft
+            most = block_elements(signal, PIECE_BINS) * 2 * self.stft.hop_length // self.stft.n_fft
             rows = signal.reshape(-1, signal.shape[-1])
             if needs_gradient(signal, *self.parameters()):  # whole items only: a slice's gradient is full-sized
                 groups = [self._invert(group, None) for group in rows.split(max(1, most // rows.shape[-1]))]
@@ -96,5 +101,5 @@ class MaskingSeparator(Separator):
         """One waveform for each mask: parts that add up need only one inverse transform."""
         frames = self.stft.frames(lengths)
         spectrogram = self.stft.forward(signal, frames)
-        masks = self.estimate(energy(spectrogram), frames)
+        masks = self.masks_of(signal, energy(spectrogram), lengths)
         return [self.stft.inverse(spectrogram * m, signal.shape[-1], frames) for m in masks if m is not None]

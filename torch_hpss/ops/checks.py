@@ -87,6 +87,13 @@ def one_of(kind: str, value: Any, known: Iterable[str]) -> str:
     raise HPSSError(f"unknown {kind} {value!r}.{hint} Choose from: {', '.join(names)}")
 
 
+def refuse_unused(options: dict[str, Any], where: str) -> None:
+    """Refuse any of `options` that was given, rather than ignore it."""
+    for name, value in options.items():
+        if value is not None:
+            raise HPSSError(f"{name} has no effect {where}")
+
+
 def check_tensor(name: str, value: Any, axes: tuple[str, ...], *, allow_complex: bool = False) -> None:
     """Require a floating-point tensor that ends in the named, non-empty `axes`."""
     if not isinstance(value, Tensor):

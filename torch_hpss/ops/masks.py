@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .checks import Scalar
-from .levels import FLOOR
+from .levels import FLOOR, FREQ
+from .median import median_over_time, sliding_median
 
 
 def share(own: Tensor, other: Tensor) -> Tensor:
@@ -35,3 +36,8 @@ def soft_mask(own: Tensor, other: Tensor, power: Scalar, *, split_zeros: bool = 
     scale = larger.clamp_min(FLOOR)
     own, other = _safe_power(own / scale, power), _safe_power(other / scale, power)
     return torch.where(larger > FLOOR, own / (own + other).clamp_min(0.5), 0.5 if split_zeros else 0.0)
+
+
+def steady_share(harmonic: Tensor, percussive: Tensor, kernel_size: tuple[int, int], frames: Tensor | None) -> Tensor:
+    """The harmonic mask from two energies: what of one is steady in time, against what of the other is broad."""
+    return share(median_over_time(harmonic, kernel_size[0], frames), sliding_median(percussive, kernel_size[1], FREQ))

@@ -1,14 +1,12 @@
 """The sliding median: boundaries, blocking and gradients around the network in `selection`."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from .blocks import block_elements, needs_gradient, spans
 from .checks import MAX_KERNEL, check_tensor, whole
 from .levels import TIME, widen
-from .selection import sliding_select, tile_size
+from .selection import Network, network_for, tile_size
 
 
 def mirror(positions: Tensor, length: int | Tensor) -> Tensor:
@@ -23,47 +21,63 @@ def _signed_order(bits: Tensor) -> Tensor:
     return bits ^ ((bits >> (limits.bits - 1)) & limits.max)
 
 
-def _bits(x: Tensor) -> Tensor:
-    return x.detach().view(torch.int64 if x.dtype == torch.float64 else torch.int32)
+def _fill(rows: Tensor, block: Tensor, first: int, sources: Tensor) -> None:
+    """Copy `block`'s rows from `first` on into `rows`, mirrored past its ends."""
+    inside = slice(max(0, -first), min(rows.shape[1], block.shape[1] - first))
+    rows[:, inside] = block[:, first + inside.start : first + inside.stop]
+    for edge in (slice(0, inside.start), slice(inside.stop, rows.shape[1])):
+        if edge.start < edge.stop:
+            rows[:, edge] = block.index_select(1, sources[edge])
 
 
-def _select(rows: Tensor, size: int, sources: Tensor) -> Tensor:
-    return sliding_select(rows, size)
-
-
-def _locate(rows: Tensor, size: int, sources: Tensor) -> Tensor:
-    """Which sample each window chose. Position breaks ties, so the keys are distinct and the choice is unique."""
-    if rows.dtype == torch.int64:  # no spare bits for a position: select among ranks instead
-        order = rows.argsort(dim=1, stable=True)
-        return sources[order.gather(1, sliding_select(order.argsort(dim=1), size))]
-    # Mirrored rows are copies of their sources, so they need their own position and the source's.
+def _choose(network: Network, sources: Tensor, wide: bool) -> Tensor:
+    """Which sample each window takes. Position breaks ties, so the keys are distinct and the choice is unique."""
+    rows = network.rows
+    if wide:  # float64 leaves no spare bits for a position, so its ranks stand in for it
+        rows.copy_(rows.argsort(dim=1, stable=True).argsort(dim=1))
     positions = torch.arange(rows.shape[1], device=rows.device)
-    keys = torch.add(positions[:, None], rows.long(), alpha=2**32)
-    return sources.take(sliding_select(keys, size).bitwise_and_(2**32 - 1))
+    # High to low: 32 bits of value, 16 of position in the block, 16 of the mirrored source's offset.
+    lowest = sources.amin()
+    torch.add((positions * 2**16 + sources - lowest)[:, None], rows, alpha=2**32, out=rows)
+    return network.run().bitwise_and_(2**16 - 1).add_(lowest)
 
 
-def _slide(keys: Tensor, size: int, function: Callable[[Tensor, int, Tensor], Tensor], dtype: torch.dtype) -> Tensor:
-    """Run `function` down axis 1 of (batch, length, width), a contiguous, mirrored block at a time."""
+def _slide(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
+    """Medians down axis 1 of (batch, length, width), or with `locate` their indices, a block at a time."""
+    wide = x.dtype == torch.float64
+    keys = x.view(torch.int64 if wide else torch.int32)
+    keys = _signed_order(keys) if signed else keys
+    result = torch.empty_like(keys, dtype=torch.int64 if locate else keys.dtype)
     batch, length, width = keys.shape
-    tile, most = tile_size(size), block_elements(keys)
-    result = torch.empty_like(keys, dtype=dtype)
-    for along in spans(length, max(most // min(width, 192), 4 * tile), tile):
+    tile, most = tile_size(size), block_elements(keys) * 4 // result.element_size()
+    for along in spans(length, min(max(most // min(width, 128), 4 * tile), 2**15), tile):
         count = along.stop - along.start
         height = count + -count % tile + 2 * tile
         first = along.start - size // 2 - 1
         sources = mirror(torch.arange(first, first + height, device=keys.device), length)
-        inside = slice(max(0, -first), min(height, length - first))
         columns = spans(width, most // count, 16)
         for items in spans(batch, most // (height * columns[0].stop)):
             for across in columns:
                 block = keys[items, :, across]
-                rows = block.new_empty(block.shape[0], height, block.shape[2])
-                rows[:, inside] = block[:, first + inside.start : first + inside.stop]
-                for edge in (slice(0, inside.start), slice(inside.stop, height)):
-                    if edge.start < edge.stop:
-                        rows[:, edge] = block[:, sources[edge]]
-                result[items, along, across] = function(rows, size, sources)[:, :count]
-    return result
+                network = network_for((block.shape[0], height, block.shape[2]), size, result.dtype, keys)
+                _fill(network.rows, block, first, sources)
+                result[items, along, across] = (_choose(network, sources, wide) if locate else network.run())[:, :count]
+    return result if locate else (_signed_order(result) if signed else result).view(x.dtype)
+
+
+# To a compiler the network is one operator: tracing its stages takes most of a minute and gains nothing.
+_slide_operator = torch.library.custom_op("torch_hpss::sliding_median", _slide, mutates_args=())
+
+
+@_slide_operator.register_fake
+def _(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
+    return torch.empty_like(x, dtype=torch.int64 if locate else x.dtype)
+
+
+@_slide_operator.register_vmap
+def _(info: object, dims: tuple[int, ...], x: Tensor, size: int, signed: bool, locate: bool) -> tuple[Tensor, int]:
+    x = x.movedim(dims[0], 0)
+    return _slide_operator(x.flatten(0, 1), size, signed, locate).unflatten(0, x.shape[:2]), 0
 
 
 def sliding_median(x: Tensor, size: int, dim: int, *, signed: bool = False) -> Tensor:
@@ -72,14 +86,11 @@ def sliding_median(x: Tensor, size: int, dim: int, *, signed: bool = False) -> T
         return x.clone()
     moved = x[:, None] if x.ndim == 1 else x.movedim(dim, -2)
     rows = moved.reshape(-1, *moved.shape[-2:])
-    keys = _signed_order(_bits(rows)) if signed else _bits(rows)
-    if needs_gradient(x):
-        chosen = _slide(keys, size, _locate, torch.int64)
-        # Gathering in memory order keeps the layout, and with it the speed of whatever follows.
-        result = rows.mT.gather(2, chosen.mT).mT if rows.stride(1) == 1 else rows.gather(1, chosen)
-    else:
-        keys = _slide(keys, size, _select, keys.dtype)
-        result = (_signed_order(keys) if signed else keys).view(x.dtype)
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    locate = needs_gradient(x) or torch.compiler.is_exporting()
+    result = (_slide_operator if traced else _slide)(rows.detach(), size, signed, locate)
+    if locate:  # gathering in memory order keeps the layout, and with it the speed of whatever follows
+        result = rows.mT.gather(2, result.mT).mT if rows.stride(1) == 1 else rows.gather(1, result)
     return result.reshape(x.shape) if x.ndim == 1 else result.reshape(moved.shape).movedim(-2, dim)
 
 

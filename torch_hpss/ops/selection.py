@@ -8,6 +8,11 @@ one `minimum` and one `maximum` over contiguous rows: 31 points cost 23 passes, 
 Tensors here are (batch, groups, rank, width); `width` runs across the filtered axis.
 """
 
+import math
+import threading
+from collections.abc import Callable
+from functools import lru_cache, partial
+
 import torch
 from torch import Tensor
 
@@ -17,84 +22,141 @@ def tile_size(size: int) -> int:
     return 1 << (size // 2).bit_length()
 
 
-def _exchange(first: Tensor, second: Tensor) -> Tensor:
-    """The elementwise minima, then the maxima, joined along the rank axis."""
-    if torch.compiler.is_compiling():
-        return torch.cat([torch.minimum(first, second), torch.maximum(first, second)], 2)
-    batch, groups, rank, width = first.shape
-    both = first.new_empty(batch, groups, 2 * rank, width)
-    low, high = both.chunk(2, 2)
-    torch.minimum(first, second, out=low)
-    torch.maximum(first, second, out=high)
-    return both
-
-
 def _regroup(x: Tensor, rank: int) -> Tensor:
-    return x.reshape(x.shape[0], -1, rank, x.shape[-1])
+    return x.view(x.shape[0], -1, rank, x.shape[-1])
 
 
-def _sort_bitonic(x: Tensor, rank: int) -> Tensor:
-    """Sort each run of `rank` rows, given that it rises once and falls once."""
-    while rank > 1:
-        x = _exchange(*_regroup(x, rank).chunk(2, 2))
-        rank //= 2
-    return x
+class Network:
+    """The steps for one block shape, laid out once over fixed buffers and then replayed for each block.
 
-
-def _sort_runs(rows: Tensor, top: int) -> tuple[Tensor, list[Tensor]]:
-    """Runs of `top` rows in ascending order, and runs of 1, 2, 4 ... `top` / 2 in descending order."""
-    runs, descending = _regroup(rows, 1), []
-    while (rank := runs.shape[2]) < top:
-        descending.append(runs.flip(2) if rank > 1 else runs)
-        runs = _regroup(_sort_bitonic(_exchange(runs[:, ::2], descending[-1][:, 1::2]), rank), 2 * rank)
-    return runs, descending
-
-
-def _descending_runs(rows: Tensor, tile: int) -> list[Tensor]:
-    runs, descending = _sort_runs(rows, tile // 2)
-    return [*descending, runs.flip(2)]
-
-
-def _sorted_core(rows: Tensor, size: int, tile: int) -> Tensor:
-    """The samples common to a tile's windows, sorted, between enough extremes to make `tile` candidates."""
-    limits, shared = torch.iinfo(rows.dtype), size - tile + 1
-    rank = 1 << (shared - 1).bit_length()
-    core = _regroup(rows, tile)[:, :, :shared]
-
-    def filler(value: int, count: int) -> Tensor:
-        return core.new_full((), value).expand(*core.shape[:2], count, core.shape[3])
-
-    ordered = _sort_runs(torch.cat([core, filler(limits.max, rank - shared)], 2), rank)[0][:, :, :shared]
-    below = tile - 1 - size // 2
-    return torch.cat([filler(limits.min, below), ordered, filler(limits.max, tile - shared - below)], 2)
-
-
-def sliding_select(rows: Tensor, size: int) -> Tensor:
-    """Output i is the upper median of rows i + 1 to i + `size`, for `size` of 2 or more.
-
-    `rows` is (batch, outputs + 2 * tile, width), where `outputs` is a multiple of `tile_size(size)`.
+    Fill `rows`, which is (batch, outputs + 2 * tile, width) with `outputs` a multiple of the tile, and `run`.
+    Output i is the upper median of rows i + 1 to i + `size`. Making the views costs as much as the arithmetic,
+    and fresh buffers would fall out of the cache, hence the replay.
     """
-    tile = tile_size(size)
-    outputs = rows.shape[1] - 2 * tile
-    if size == 2 * tile - 1:  # the core and the runs either side of it all lie on one grid
-        runs, before = _sort_runs(rows, tile)
-        candidates = runs[:, 1:-1]
-        after = [level[:, 2 * tile // level.shape[2] :] for level in before]
-    else:
-        candidates = _sorted_core(rows[:, tile : tile + outputs], size, tile)
-        before = _descending_runs(rows[:, :outputs], tile)
-        after = _descending_runs(rows[:, size + 1 : size + 1 + outputs], tile)
-    for left, right in zip(before[::-1], after[::-1]):
-        rank = left.shape[2]
-        low, high = _regroup(candidates, 2 * rank).chunk(2, 2)
-        # Clamping a descending run between the halves of an ascending one leaves the middle third of all three.
-        left, right = left[:, 1 : outputs // rank : 2], right[:, ::2]
-        if torch.compiler.is_compiling():
-            candidates = torch.cat([left.clamp(low, high), right.clamp(low, high)], 2)
+
+    def __init__(self, shape: tuple[int, int, int], size: int, buffer: Callable[[int, int], Tensor]) -> None:
+        self._steps: list[Callable[[], object]] = []
+        self._buffer, self._elements = buffer, math.prod(shape)
+        self._turn, self._kept = 0, 1
+        self.rows = self._new(*shape, keep=True)
+        tile = tile_size(size)
+        outputs = shape[1] - 2 * tile
+        if size == 2 * tile - 1:  # the core and the runs either side of it all lie on one grid
+            runs, before = self._sort_runs(self.rows, tile)
+            candidates = runs[:, 1:-1]
+            after = [level[:, 2 * tile // level.shape[2] :] for level in before]
         else:
-            candidates = low.new_empty(*low.shape[:2], 2 * rank, low.shape[3])
-            for run, half in zip((left, right), candidates.chunk(2, 2)):
-                torch.maximum(run, low, out=half)
-                torch.minimum(half, high, out=half)
-        candidates = _sort_bitonic(candidates, rank)
-    return candidates.reshape(rows.shape[0], outputs, -1)
+            before = self._descending_runs(self.rows[:, :outputs], tile)
+            after = self._descending_runs(self.rows[:, size + 1 : size + 1 + outputs], tile)
+            candidates = self._sorted_core(self.rows[:, tile : tile + outputs], size, tile)
+        for left, right in zip(before[::-1], after[::-1]):
+            candidates = self._halve(candidates, left[:, 1 : outputs // left.shape[2] : 2], right[:, ::2])
+        self._result = candidates.view(shape[0], outputs, shape[2])
+
+    def run(self) -> Tensor:
+        """The medians, valid until the next run on this thread."""
+        for step in self._steps:
+            step()
+        return self._result
+
+    def _new(self, *shape: int, keep: bool = False) -> Tensor:
+        """Stages alternate between buffers 0 and 1; a result that must outlive the next stage gets its own."""
+        if keep:
+            self._kept += 1
+        else:
+            self._turn = 1 - self._turn
+        return self._buffer(self._kept if keep else self._turn, self._elements)[: math.prod(shape)].view(shape)
+
+    def _exchange(self, first: Tensor, second: Tensor) -> Tensor:
+        """The elementwise minima, then the maxima, joined along the rank axis."""
+        batch, groups, rank, width = first.shape
+        both = self._new(batch, groups, 2 * rank, width)
+        low, high = both.chunk(2, 2)
+        self._steps += [partial(torch.minimum, first, second, out=low), partial(torch.maximum, first, second, out=high)]
+        return both
+
+    def _reverse(self, runs: Tensor) -> Tensor:
+        rank, width = runs.shape[2:]
+        if rank == 1:
+            return runs
+        result = self._new(*runs.shape, keep=True)
+        order = torch.arange(runs.numel() // width, device=runs.device) ^ (rank - 1)
+        self._steps.append(partial(torch.index_select, runs.view(-1, width), 0, order, out=result.view(-1, width)))
+        return result
+
+    def _sort_bitonic(self, x: Tensor, rank: int) -> Tensor:
+        """Sort each run of `rank` rows, given that it rises once and falls once."""
+        while rank > 1:
+            x = self._exchange(*_regroup(x, rank).chunk(2, 2))
+            rank //= 2
+        return x
+
+    def _sort_runs(self, rows: Tensor, top: int) -> tuple[Tensor, list[Tensor]]:
+        """Runs of `top` rows in ascending order, and runs of 1, 2, 4 ... `top` / 2 in descending order."""
+        runs, descending = _regroup(rows, 1), []
+        while (rank := runs.shape[2]) < top:
+            descending.append(self._reverse(runs))
+            runs = _regroup(self._sort_bitonic(self._exchange(runs[:, ::2], descending[-1][:, 1::2]), rank), 2 * rank)
+        return runs, descending
+
+    def _descending_runs(self, rows: Tensor, tile: int) -> list[Tensor]:
+        runs, descending = self._sort_runs(rows, tile // 2)
+        return [*descending, self._reverse(runs)]
+
+    def _surround(self, core: Tensor, below: int, rank: int) -> Tensor:
+        """Make each run `rank` long, with `below` lowest keys before it and highest keys after."""
+        limits, result = torch.iinfo(core.dtype), self._new(*core.shape[:2], rank, core.shape[3])
+        low, middle, high = result.split([below, core.shape[2], rank - below - core.shape[2]], 2)
+        self._steps += [partial(low.fill_, limits.min), partial(middle.copy_, core), partial(high.fill_, limits.max)]
+        return result
+
+    def _sorted_core(self, rows: Tensor, size: int, tile: int) -> Tensor:
+        """The samples common to a tile's windows, sorted, between enough extremes to make `tile` candidates."""
+        shared = size - tile + 1
+        rank = 1 << (shared - 1).bit_length()
+        ordered = self._sort_runs(self._surround(_regroup(rows, tile)[:, :, :shared], 0, rank), rank)[0]
+        return self._surround(ordered[:, :, :shared], tile - 1 - size // 2, tile)
+
+    def _halve(self, candidates: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """Split each tile. A descending run, clamped between the halves of an ascending one, is their middle third."""
+        rank = left.shape[2]
+        parents = _regroup(candidates, 2 * rank)
+        low, high = parents.chunk(2, 2)
+        children = self._new(*parents.shape)
+        for run, child in zip((left, right), children.chunk(2, 2)):
+            # Two steps, because `clamp` is not vectorised for int32.
+            self._steps.append(partial(torch.maximum, run, low, out=child))
+            self._steps.append(partial(torch.minimum, child, high, out=child))
+        return self._sort_bitonic(children, rank)
+
+
+class _Scratch(threading.local):
+    """One thread's CPU buffers, and the networks laid over them."""
+
+    MOST_BYTES = 2**23
+
+    def __init__(self) -> None:
+        self.buffers: dict[int, Tensor] = {}
+        self.network = lru_cache(32)(self._build)
+        # glibc hands freed memory back to the system until it has seen one block this large freed. Until then
+        # page faults on temporaries are a quarter of a layer's time. The block is never touched.
+        torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
+    def _build(self, shape: tuple[int, int, int], size: int, dtype: torch.dtype) -> Network:
+        def buffer(index: int, elements: int) -> Tensor:
+            if index not in self.buffers:  # pages that no block reaches are never touched, and cost nothing
+                self.buffers[index] = torch.empty(self.MOST_BYTES, dtype=torch.uint8, device="cpu")
+            return self.buffers[index].view(dtype)
+
+        with torch.inference_mode(False):
+            return Network(shape, size, buffer)
+
+
+_scratch = _Scratch()
+
+
+def network_for(shape: tuple[int, int, int], size: int, dtype: torch.dtype, like: Tensor) -> Network:
+    """A network on `like`'s device, for `size` of 2 or more. Small CPU ones are kept from call to call."""
+    if type(like) is Tensor and like.is_cpu and math.prod(shape) * dtype.itemsize <= _Scratch.MOST_BYTES:
+        return _scratch.network(shape, size, dtype)
+    return Network(shape, size, lru_cache(None)(lambda index, elements: like.new_empty(elements, dtype=dtype)))

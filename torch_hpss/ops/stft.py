@@ -40,6 +40,8 @@ def inverse_real_fft(spectra: Tensor, size: int) -> Tensor:
 class _Analysis(torch.autograd.Function):
     """Frame, window and transform. The backward pass is a synthesis, several times as fast as autograd's."""
 
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(padded: Tensor, window: Tensor, hop: int) -> Tensor:
         return real_fft(padded.unfold(-1, window.shape[0], hop) * window)

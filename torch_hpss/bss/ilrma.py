@@ -1,0 +1,86 @@
+"""Independent low-rank matrix analysis (Kitamura and others, 2016)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.levels import drop_padding, energy, mean_over_time
+from ..ops.unroll import Unroll
+from ..ops.windows import Window
+from .projection import ProjectionSeparator
+from .recording import Demixing, Recording
+from .spatial import Callback, on_spectrogram
+
+_LEAST = 1e-10
+
+
+def seeded_factors(sources: int, bases: int, size: int, seed: int, like: Tensor) -> Tensor:
+    """Uniform (source, basis, size) values that depend on the seed and the position alone.
+
+    A generator's stream would differ between devices, and with the padding of a batch.
+    """
+    index = torch.arange(sources * bases * size, device=like.device).view(size, sources, bases).permute(1, 2, 0)
+    state = index + (seed * 0x9E3779B1) % 2**32
+    for _ in range(3):
+        state = ((state ^ (state >> 16)) * 0x45D9F3B) % 2**32
+    return (state.to(like.dtype) + 1) / 2**32
+
+
+class ILRMA(ProjectionSeparator):
+    """Separate as many sources as channels by giving each a non-negative, low-rank variance.
+
+    The least steady output is the percussive part, and the others together are the harmonic part.
+
+    Args:
+        n_basis: The rank of each source's variance.
+        seed: Sets the starting factors, alike on every device and for every item.
+
+    The other options are as in `TFMBSS`.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_iter: int = 100,
+        n_basis: int = 10,
+        seed: int = 0,
+        reassign: bool = False,
+        callback: Callback | None = None,
+        n_fft: int = 2048,
+        hop_length: int | None = None,
+        window: Window = "hann",
+        checkpoint: bool = False,
+        grad_steps: int | None = None,
+    ) -> None:
+        super().__init__(n_iter, reassign, callback, (n_fft, hop_length, window), Unroll(checkpoint, grad_steps))
+        self.n_basis, self.seed = checks.whole("n_basis", n_basis, 1, 1000), checks.whole("seed", seed, 0)
+
+    def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
+        recording = Recording(spectrogram, frames)
+        sources, bins, count = spectrogram.shape[-3:]
+        basis = seeded_factors(sources, self.n_basis, bins, 2 * self.seed, recording.planes).mT
+        activation = seeded_factors(sources, self.n_basis, count, 2 * self.seed + 1, recording.planes)
+
+        def scaled(factor: Tensor, up: Tensor, down: Tensor) -> Tensor:
+            return (factor * ((up + 1e-20) / (down + 1e-20)).sqrt()).clamp_min(_LEAST)
+
+        def precision(basis: Tensor, activation: Tensor) -> Tensor:
+            return drop_padding((basis @ activation + _LEAST).reciprocal(), frames)
+
+        def refit(energies: Tensor, basis: Tensor, activation: Tensor) -> tuple[Tensor, ...]:
+            weights = precision(basis, activation)
+            basis = scaled(basis, (energies * weights * weights) @ activation.mT, weights @ activation.mT)
+            weights = precision(basis, activation)
+            activation = scaled(activation, basis.mT @ (energies * weights * weights), basis.mT @ weights)
+            return precision(basis, activation), basis, activation
+
+        # W = I, at the scale where the mean energy is 1, so that the start does not depend on the level.
+        level = mean_over_time(energy(spectrogram), frames).mean((-3, -2), keepdim=True)
+        return self.iterate(recording, (basis, activation), refit, recording.colour * (level + 1e-12).rsqrt())
+
+
+def ilrma(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:
+    """`ILRMA` for a complex (..., channel, freq, frames) tensor; see `tfmbss`."""
+    return on_spectrogram(ILRMA, spectrogram, demixing, options)

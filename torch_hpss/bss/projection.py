@@ -1,0 +1,56 @@
+"""Iterative projection (Ono 2011): the demixing update that AuxIVA and ILRMA share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.matrices import inverse, load_diagonal, plane_energy
+from ..ops.unroll import Unroll
+from ..ops.windows import Window
+from .recording import Demixing, Recording
+from .spatial import Callback, SpatialSeparator, half_overlap
+
+
+def project_rows(recording: Recording, matrices: Tensor, weights: Tensor) -> Tensor:
+    """Update each source's row in turn, given (..., source, freq or 1, frames) weights of 1 / variance."""
+    count = weights.shape[-1] if recording.frames is None else recording.frames
+    rows = list(matrices.unbind(-2))
+    for source, weight in enumerate((weights / count).unbind(-3)):
+        covariance = load_diagonal(recording.covariance(weight), 1e-7, 1e-12)
+        column = inverse(torch.stack(rows, -2) @ covariance)[..., source : source + 1]
+        rows[source] = (column.mH * ((column.mH @ covariance @ column).real + 1e-100).rsqrt()).squeeze(-2)
+    return torch.stack(rows, -2)
+
+
+class ProjectionSeparator(SpatialSeparator):
+    """Alternates a source model with iterative projection, from W = I. The least steady output is percussive."""
+
+    def __init__(
+        self,
+        n_iter: int,
+        reassign: bool,
+        callback: Callback | None,
+        stft: tuple[int, int | None, Window],
+        unroll: Unroll,
+    ) -> None:
+        super().__init__(half_overlap(*stft), callback)
+        self.n_iter, self.reassign, self.unroll = checks.iterations(n_iter), reassign, unroll
+
+    def iterate(
+        self, recording: Recording, model: tuple[Tensor, ...], refit: Callable[..., tuple[Tensor, ...]], start: Tensor
+    ) -> Demixing:
+        """`refit(energies, *model)` gives the weights, then the new model."""
+
+        def step(_: int, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            weights, *model = refit(plane_energy(recording.demix(state[0])).transpose(-3, -2), *state[1:])
+            return project_rows(recording, state[0], weights), *model
+
+        def finish(state: tuple[Tensor, ...]) -> Demixing:
+            return recording.finish(state[0], recording.steadiest(state[0]), reassign=self.reassign)
+
+        report: Any = self.callback
+        watch = None if report is None else lambda index, state: report(index, finish(state))
+        return finish(self.unroll(step, (start, *model), self.n_iter, watch))

@@ -1,0 +1,170 @@
+"""Determined separation by time-frequency masking (Yatabe and Kitamura), with HPSS as the source model."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.checks import HPSSError, Scalar
+from ..ops.levels import energy
+from ..ops.matrices import from_planes, plane_energy, plane_outer, prox_log_det
+from ..ops.settings import Learnable, Settings, Span
+from ..ops.unroll import Unroll
+from ..ops.windows import Window
+from .masks import EnergyMask, ExclusiveMask, GroupMask, HPSSMask, JointMask, PaperExclusiveMask
+from .recording import Demixing, Recording
+from .spatial import Callback, SpatialSeparator, half_overlap, on_spectrogram
+
+Mask = Callable[[Tensor], Tensor]
+
+_PLAIN: dict[str, Any] = {
+    "n_iter": 100,
+    "alpha": 1.0,
+    "smoothing": 0.0,
+    "project": False,
+    "mask_input": "dual",
+    "init": "identity",
+    "reassign": False,
+}
+_PAPER = _PLAIN | {"n_iter": 500, "alpha": 0.25, "smoothing": 0.75, "project": True}
+_STABLE = _PAPER | {"n_iter": 30, "alpha": 1.0, "mask_input": "estimate", "init": "hpss", "reassign": True}
+MASKS: dict[str, tuple[type[EnergyMask], dict[str, Any]]] = {
+    "exclusive": (ExclusiveMask, _STABLE),
+    "exclusive-paper": (PaperExclusiveMask, _PAPER),
+    "joint": (JointMask, _PAPER | {"n_iter": 150}),
+    "iva": (GroupMask, _PLAIN),
+}
+
+
+def _build_mask(mask: str | Mask, options: Mapping[str, Any]) -> tuple[Mask, dict[str, Any]]:
+    """The mask, and the defaults that suit it."""
+    if callable(mask):
+        if options:
+            raise HPSSError("mask_options has no effect on a mask given as a callable")
+        return mask, next((defaults for kind, defaults in MASKS.values() if type(mask) is kind), _PLAIN)
+    kind, defaults = MASKS[checks.one_of("mask", mask, MASKS)]
+    for name in options:
+        checks.one_of("mask option", name, inspect.signature(kind).parameters)
+    return kind(**options), defaults
+
+
+class TFMBSS(SpatialSeparator):
+    """Primal-dual estimation of a demixing matrix for each frequency, steered by a time-frequency mask.
+
+    Options left as `None` take the value that suits the mask; docs/multichannel.md has the table.
+
+    Args:
+        mask: "exclusive", "exclusive-paper", "joint", "iva", or any callable or module from complex
+            (..., source, freq, frames) to a real mask. The HPSS masks need two channels.
+        mask_options: For a named mask: `hpss`, `n_iter`, `weights`, `kernel_size`; for "iva", `threshold`.
+        n_iter, mu1, mu2, alpha: Iterations, the two step sizes, and the relaxation, which lies in (0, 2).
+        smoothing: The last mask's exponent in a geometric mean with the new one (beta_old).
+        whiten: Whiten each frequency first.
+        project: Project the mask's input back to the first microphone's scale.
+        mask_input: "dual" shows the mask Algorithm 1's z; "estimate" shows it the current sources W x.
+        init: "identity", or "hpss" for two-channel matrices fitted to one-channel HPSS.
+        reassign: Finally share each frequency's outputs between the parts by how steady they are.
+        callback: Called with the index and the `Demixing` so far after each iteration.
+        n_fft, hop_length, window: The STFT. The default is the paper's 128 ms and 64 ms at 16 kHz.
+        checkpoint, grad_steps: Memory for gradients, as in `IterativeHPSS`.
+        learnable: Which of "mu1", "mu2" and "alpha" to train.
+    """
+
+    def __init__(
+        self,
+        *,
+        mask: str | Mask = "exclusive",
+        mask_options: Mapping[str, Any] | None = None,
+        n_iter: int | None = None,
+        mu1: float = 1.0,
+        mu2: float = 1.0,
+        alpha: float | None = None,
+        smoothing: float | None = None,
+        whiten: bool = True,
+        project: bool | None = None,
+        mask_input: str | None = None,
+        init: str | None = None,
+        reassign: bool | None = None,
+        callback: Callback | None = None,
+        n_fft: int = 2048,
+        hop_length: int | None = None,
+        window: Window = "hann",
+        checkpoint: bool = False,
+        grad_steps: int | None = None,
+        learnable: Learnable = False,
+    ) -> None:
+        given = dict(locals())
+        super().__init__(half_overlap(n_fft, hop_length, window), callback)
+        self.mask, defaults = _build_mask(mask, mask_options or {})
+        chosen = {name: default if given[name] is None else given[name] for name, default in defaults.items()}
+        self.n_iter = checks.iterations(chosen["n_iter"])
+        self.smoothing = checks.number("smoothing", chosen["smoothing"], 0.0, 0.999, closed=True)
+        self.mask_input = checks.one_of("mask_input", chosen["mask_input"], ("dual", "estimate"))
+        self.init = checks.one_of("init", chosen["init"], ("identity", "hpss"))
+        self.whiten, self.project, self.reassign = whiten, chosen["project"], chosen["reassign"]
+        self.pair_only = isinstance(self.mask, HPSSMask) or self.init == "hpss"
+        self.unroll = Unroll(checkpoint, grad_steps)
+        self.settings = Settings(
+            learnable,
+            mu1=(checks.number("mu1", mu1), Span(0.01, 1.0)),  # convergence needs mu1 mu2 <= 1
+            mu2=(checks.number("mu2", mu2), Span(0.01, 1.0)),
+            alpha=(checks.number("alpha", chosen["alpha"], high=1.99), Span(0.01, 1.9)),
+        )
+
+    def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
+        recording = Recording(spectrogram, frames, whiten=self.whiten)
+        now = self.settings()
+
+        def finish(matrices: Tensor) -> Demixing:
+            shares = None if self.pair_only else recording.steadiest(matrices)
+            return recording.finish(matrices, shares, reassign=self.reassign)
+
+        start = recording.hpss_start() if self.init == "hpss" else recording.identity()
+        report = self.callback
+        state = self.unroll(
+            lambda _, state: self._step(recording, *state, **now),
+            (start, torch.zeros_like(recording.planes), None),
+            self.n_iter,
+            None if report is None else lambda index, state: report(index, finish(state[0])),
+        )
+        return finish(state[0])
+
+    def _step(
+        self, recording: Recording, w: Tensor, y: Tensor, last: Any, *, mu1: Scalar, mu2: Scalar, alpha: Scalar
+    ) -> tuple[Tensor, Tensor, Any]:
+        """Algorithm 1, lines 2 to 6, with the smoothing of equation 15. `y` and `z` are planes."""
+        proposal = prox_log_det(w - (mu1 * mu2) * plane_outer(y, recording.planes), mu1)
+        z = recording.demix(2 * proposal - w).add_(y)
+        seen = z if self.mask_input == "dual" else recording.demix(proposal)
+        mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames)
+        if self.smoothing:
+            log_mask = mask.clamp_min(1e-12).log()
+            last = log_mask if last is None else torch.lerp(log_mask, last, self.smoothing)
+            mask = last.exp()
+        rejected = (z.unflatten(-2, (2, -1)) * (1 - mask).transpose(-3, -2).unsqueeze(-3)).flatten(-3, -2)
+        if isinstance(alpha, float) and alpha == 1:
+            return proposal, rejected, last
+        return w + alpha * (proposal - w), torch.lerp(y, rejected, alpha if isinstance(alpha, float) else alpha.to(y)), last
+
+    def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None) -> Tensor:
+        if isinstance(self.mask, EnergyMask):
+            energies = plane_energy(planes) if gains is None else plane_energy(planes) * energy(gains)
+            return self.mask.from_energies(energies.transpose(-3, -2), frames)
+        z = (from_planes(planes) if gains is None else from_planes(planes) * gains).transpose(-3, -2)
+        mask = self.mask(z)
+        fits = isinstance(mask, Tensor) and mask.ndim <= z.ndim
+        if not fits or mask.is_complex() or any(m not in (1, n) for m, n in zip(mask.shape[::-1], z.shape[::-1])):
+            got = f"{mask.dtype} of shape {tuple(mask.shape)}" if isinstance(mask, Tensor) else type(mask).__name__
+            raise HPSSError(f"mask must return a real tensor that broadcasts to {tuple(z.shape)}, got {got}")
+        return mask.to(planes.dtype).expand(z.shape)
+
+
+def tfmbss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:
+    """The two images of a complex (..., channel, freq, frames) tensor, or with `demixing` the `Demixing`.
+
+    `options` are those of `TFMBSS`, less the STFT's. `project_back` gives every source of more than two.
+    """
+    return on_spectrogram(TFMBSS, spectrogram, demixing, options)

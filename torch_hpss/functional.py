@@ -1,0 +1,36 @@
+"""The layers' stateless twins, on spectrograms shaped (..., freq, frames) or (..., channel, freq, frames)."""
+
+from .bss.array import array_hpss
+from .bss.auxiva import auxiva
+from .bss.ilrma import ilrma
+from .bss.recording import project_back
+from .bss.tfmbss import tfmbss
+from .hpss.filter import filter_hpss
+from .hpss.iterative import iterative_hpss
+from .hpss.learned import learned_hpss
+from .hpss.long_range import long_range_hpss, long_range_objective
+from .hpss.median import median_hpss
+from .hpss.music import music_hpss
+from .hpss.streaming import streaming_hpss
+from .hpss.two_stage import two_stage_hpss
+from .ops.losses import sdr_loss
+from .ops.median import median_filter
+
+__all__ = [
+    "array_hpss",
+    "auxiva",
+    "filter_hpss",
+    "ilrma",
+    "iterative_hpss",
+    "learned_hpss",
+    "long_range_hpss",
+    "long_range_objective",
+    "median_filter",
+    "median_hpss",
+    "music_hpss",
+    "project_back",
+    "sdr_loss",
+    "streaming_hpss",
+    "tfmbss",
+    "two_stage_hpss",
+]

@@ -1,0 +1,73 @@
+"""Harmonic and percussive spectrograms as input channels for a network."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..ops import checks
+from ..ops.checks import HPSSError
+from ..ops.levels import full_precision, narrow
+from .masking import MaskingSeparator
+from .median import MedianHPSS
+
+SCALES = ("magnitude", "log", "mel", "log-mel")
+
+
+def mel_filters(n_mels: int, n_fft: int, sample_rate: int, like: Tensor) -> Tensor:
+    """(n_mels, freq) triangles of equal area on Slaney's mel scale, as `librosa.filters.mel`.
+
+    torchaudio has these too, but the layers must work where it does not import.
+    """
+    nyquist, step = sample_rate / 2, math.log(6.4) / 27
+    top = 15 + math.log(nyquist / 1000) / step if nyquist > 1000 else nyquist * 0.015
+    mels = torch.linspace(0, top, n_mels + 2, device=like.device, dtype=like.dtype)[:, None]
+    edges = torch.where(mels < 15, mels / 0.015, 1000 * torch.exp(step * (mels - 15)))
+    hertz = torch.arange(n_fft // 2 + 1, device=like.device, dtype=like.dtype) * (sample_rate / n_fft)
+    low, centre, high = edges[:-2], edges[1:-1], edges[2:]
+    return torch.minimum((hertz - low) / (centre - low), (high - hertz) / (high - centre)).clamp_min(0) * 2 / (high - low)
+
+
+class HPSSFeatures(nn.Module):
+    """(..., time) to (..., 2, bands, frames): harmonic then percussive, with no inverse transform.
+
+    Args:
+        separator: A single-channel layer with one STFT; `MedianHPSS()` if not given.
+        scale: "magnitude"; "log", its natural logarithm; "mel", magnitudes through mel filters; or "log-mel".
+        n_mels, sample_rate: For the mel scales. 128 bands if not given.
+        floor: Added before a logarithm. 1e-5 if not given.
+
+    >>> HPSSFeatures(scale="log-mel", n_mels=64, sample_rate=16000)(torch.randn(3, 16000)).shape
+    torch.Size([3, 2, 64, 32])
+    """
+
+    def __init__(
+        self,
+        separator: MaskingSeparator | None = None,
+        *,
+        scale: str = "magnitude",
+        n_mels: int | None = None,
+        sample_rate: int | None = None,
+        floor: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.separator = MedianHPSS() if separator is None else separator
+        if not isinstance(self.separator, MaskingSeparator):
+            raise HPSSError(f"separator must be a single-channel layer with one STFT, got {type(separator).__name__}")
+        self.scale = checks.one_of("scale", scale, SCALES)
+        if "mel" in scale and sample_rate is None:
+            raise HPSSError(f"scale {scale!r} needs sample_rate")
+        unused = {"n_mels": None if "mel" in scale else n_mels, "floor": None if "log" in scale else floor}
+        checks.refuse_unused(unused, f"with scale {scale!r}")
+        self.n_mels = checks.whole("n_mels", 128 if n_mels is None else n_mels, 1, 4096)
+        self.sample_rate = 0 if sample_rate is None else checks.rate(sample_rate)
+        self.floor = checks.number("floor", 1e-5 if floor is None else floor)
+
+    def forward(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Tensor:
+        """Frames past an item's length hold what silence gives."""
+        masks, spectrogram, level = self.separator.analyse(waveform, lengths)
+        features = torch.stack(masks, -3) * (spectrogram.abs() * level).unsqueeze(-3)
+        if "mel" in self.scale:
+            with full_precision(features):
+                features = mel_filters(self.n_mels, self.separator.stft.n_fft, self.sample_rate, features) @ features
+        return narrow((features + self.floor).log() if "log" in self.scale else features, waveform.dtype)

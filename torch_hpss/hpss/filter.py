@@ -1,0 +1,83 @@
+"""HPSS by one pass of a linear two-dimensional filter over the spectrogram."""
+
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.checks import Pair, Scalar
+from ..ops.layer import Separation
+from ..ops.levels import FREQ, TIME, compress, energy
+from ..ops.masks import soft_mask
+from ..ops.neighbours import moving_average
+from ..ops.settings import POWER, Learnable, Settings, Span
+from ..ops.stft import STFT
+from ..ops.windows import Window
+from .masking import MaskingSeparator, apply_masks, level_spectrogram
+
+KERNEL_SIZE, GAMMA, MASK_POWER = (17, 31), 0.25, 2.0
+
+
+def _harmonic_mask(
+    energies: Tensor, frames: Tensor | None, kernel_size: tuple[int, int], *, gamma: Scalar, power: Scalar
+) -> Tensor:
+    level = compress(energies, gamma)
+    harmonic = moving_average(level, kernel_size[0], TIME, frames)
+    percussive = moving_average(level, kernel_size[1], FREQ)
+    return soft_mask(harmonic, percussive, power / gamma)
+
+
+def filter_hpss(
+    spectrogram: Tensor,
+    *,
+    kernel_size: Pair[int] = KERNEL_SIZE,
+    gamma: Scalar = GAMMA,
+    power: Scalar = MASK_POWER,
+    mask: bool = False,
+) -> Separation:
+    """Split a complex or magnitude (..., freq, frames) tensor; see `FilterHPSS`."""
+    harmonic = _harmonic_mask(
+        energy(level_spectrogram(spectrogram)[0]),
+        None,
+        checks.whole_pair("kernel_size", kernel_size),
+        gamma=checks.number("gamma", gamma, high=2.0),
+        power=checks.number("power", power),
+    )
+    return apply_masks(spectrogram, harmonic, None, mask)
+
+
+class FilterHPSS(MaskingSeparator):
+    """Low-pass the spectrogram along time for the harmonic part, and along frequency for the percussive part.
+
+    Args:
+        kernel_size: Frames and bins of the two moving averages.
+        gamma: The exponent that compresses the magnitudes before filtering.
+        power: Exponent of the mask, on the estimated magnitudes.
+        n_fft, hop_length, win_length, window: The STFT, as in librosa. The default suits 44.1 kHz.
+        learnable: Which of "gamma" and "power" to train.
+    """
+
+    def __init__(
+        self,
+        *,
+        kernel_size: Pair[int] = KERNEL_SIZE,
+        gamma: float = GAMMA,
+        power: float = MASK_POWER,
+        n_fft: int = 4096,
+        hop_length: int | None = None,
+        win_length: int | None = None,
+        window: Window = "hann",
+        learnable: Learnable = False,
+    ) -> None:
+        super().__init__(STFT(n_fft, hop_length, win_length, window))
+        self.kernel_size = checks.whole_pair("kernel_size", kernel_size)
+        self.settings = Settings(
+            learnable,
+            gamma=(checks.number("gamma", gamma, high=2.0), Span(0.1, 2.0)),
+            power=(checks.number("power", power), POWER),
+        )
+
+    @property
+    def reach(self) -> int:
+        return self.kernel_size[0] // 2
+
+    def estimate(self, energies: Tensor, frames: Tensor | None) -> tuple[Tensor, None]:
+        return _harmonic_mask(energies, frames, self.kernel_size, **self.settings()), None

@@ -1,0 +1,181 @@
+"""HPSS by smoothness, under the constraint that the parts add up (Ono, Miyamoto, Tachibana and others)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.blocks import block_elements, in_blocks, needs_gradient
+from ..ops.checks import HPSSError, Pair, Scalar
+from ..ops.layer import Separation
+from ..ops.levels import FREQ, TIME, compress, drop_padding, energy, widen
+from ..ops.masks import soft_mask
+from ..ops.neighbours import neighbour_sum
+from ..ops.settings import POWER, WEIGHT, Learnable, Settings
+from ..ops.stft import STFT
+from ..ops.unroll import Unroll
+from ..ops.windows import Window
+from .masking import MaskingSeparator, apply_masks, level_spectrogram
+
+FORMS = ("root", "blog")
+N_ITER, WEIGHTS, MASK_POWER = 10, (1.0, 0.95), 1.5
+_TINY = 1e-22  # keeps the update's gradient, which goes as its -3/2 power, inside float32
+
+
+def neighbour_share(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scalar) -> tuple[Tensor, Tensor]:
+    """One update of the magnitudes' square roots: give each bin to the part whose neighbours are stronger."""
+    along_time = neighbour_sum(harmonic, TIME)
+    along_freq = ratio * neighbour_sum(percussive, FREQ)
+    scale = root / (along_time * along_time + along_freq * along_freq + _TINY).sqrt()
+    return along_time * scale, along_freq * scale
+
+
+def _blog_share(total: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scalar) -> tuple[Tensor, Tensor]:
+    """The same update on energies, without the neighbours' square roots."""
+    mask = soft_mask(neighbour_sum(harmonic, TIME), ratio * neighbour_sum(percussive, FREQ), 2.0)
+    return total * mask, total * (1 - mask)
+
+
+def _share_in_place(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: float, n_iter: int) -> list[Tensor]:
+    """`neighbour_share`, repeated over four flat buffers. A border of zeros makes every neighbour a plain offset."""
+    items, bins, frames = root.shape
+    buffers = root.new_zeros(4, items * (frames + 1) + 1, bins + 1)
+    grids = buffers[:, 1:].unflatten(1, (items, frames + 1))[:, :, :frames, :bins].mT
+    for grid, values in zip(grids, (harmonic, percussive, root)):
+        grid.copy_(values)
+    row, size = bins + 1, buffers[0].numel()
+    # For each buffer: itself, then shifted a frame back and on, then a bin down and up.
+    views = [[flat[row + k : size - row + k] for k in (0, -row, row, -1, 1)] for flat in buffers.flatten(1)]
+    h, p, total, spare = 0, 1, views[2][0], 3
+    tiny, zero = root.new_full((), _TINY), root.new_zeros(())
+    for _ in range(n_iter):
+        along_time = torch.add(views[h][1], views[h][2], out=views[spare][0])
+        along_freq = torch.add(views[p][3], views[p][4], out=views[h][0])
+        scale = torch.addcmul(tiny, along_time, along_time, out=views[p][0])
+        torch.div(total, scale.addcmul_(along_freq, along_freq, value=ratio * ratio).sqrt_(), out=scale)
+        along_time.mul_(scale)
+        torch.addcmul(zero, along_freq, scale, value=ratio, out=along_freq)
+        h, p, spare = spare, h, p
+    return [grids[h], grids[p]]
+
+
+def smooth_roots(
+    root: Tensor, start: tuple[Tensor, Tensor], ratio: Scalar, n_iter: int, unroll: Unroll = Unroll()
+) -> tuple[Tensor, Tensor]:
+    """`n_iter` updates from `start`. `ratio` is the percussive weight over the harmonic one."""
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    if traced or isinstance(ratio, Tensor) or needs_gradient(root, *start) or root.numel() == 0:
+        return unroll(lambda _, parts: neighbour_share(root, *parts, ratio), start, n_iter)
+    harmonic, percussive = in_blocks(
+        lambda *block: _share_in_place(block[0], block[1], block[2], ratio, n_iter),
+        [x.reshape(-1, *root.shape[-2:]) for x in (root, *start)],
+        halo=n_iter,
+        most=block_elements(root),
+    )
+    return harmonic.reshape(root.shape), percussive.reshape(root.shape)
+
+
+def _harmonic_mask(
+    energies: Tensor,
+    start: list[Tensor] | None,
+    frames: Tensor | None,
+    *,
+    n_iter: int,
+    weights: tuple[Scalar, Scalar],
+    power: Scalar,
+    form: str,
+    unroll: Unroll,
+) -> Tensor:
+    ratio = weights[1] / weights[0]
+    if form == "blog":
+        parts = (energies, energies) if start is None else (start[0], start[1])
+        parts = unroll(lambda _, parts: _blog_share(energies, *parts, ratio), parts, n_iter)
+        return soft_mask(*parts, power / 2)
+    root = drop_padding(compress(energies, 0.5), frames)
+    parts = (root * 0.5**0.5,) * 2 if start is None else (compress(start[0], 0.5), compress(start[1], 0.5))
+    harmonic, percussive = smooth_roots(root, parts, ratio, n_iter, unroll)
+    return soft_mask(energy(harmonic), energy(percussive), power)
+
+
+def _checked(n_iter: Any, form: Any, checkpoint: bool, grad_steps: int | None) -> dict[str, Any]:
+    return {
+        "n_iter": checks.iterations(n_iter),
+        "form": checks.one_of("form", form, FORMS),
+        "unroll": Unroll(checkpoint, grad_steps),
+    }
+
+
+def iterative_hpss(
+    spectrogram: Tensor,
+    *,
+    n_iter: int = N_ITER,
+    weights: Pair[Scalar] = WEIGHTS,
+    power: Scalar = MASK_POWER,
+    mask: bool = False,
+    form: str = "root",
+    init: tuple[Tensor, Tensor] | None = None,
+    checkpoint: bool = False,
+    grad_steps: int | None = None,
+) -> Separation:
+    """Split a complex or magnitude (..., freq, frames) tensor; see `IterativeHPSS`.
+
+    `init` holds starting (harmonic, percussive) spectrograms; without it each part starts as half the input.
+    """
+    levelled, scale = level_spectrogram(spectrogram)
+    if init is not None and (len(init) != 2 or any(part.shape != spectrogram.shape for part in init)):
+        raise HPSSError(f"init must be two tensors of the spectrogram's shape {tuple(spectrogram.shape)}")
+    harmonic = _harmonic_mask(
+        energy(levelled),
+        None if init is None else [energy(widen(part) / scale) for part in init],
+        None,
+        weights=checks.number_pair("weights", weights),
+        power=checks.number("power", power),
+        **_checked(n_iter, form, checkpoint, grad_steps),
+    )
+    return apply_masks(spectrogram, harmonic, None, mask)
+
+
+class IterativeHPSS(MaskingSeparator):
+    """Again and again, give each bin to the part whose neighbours are stronger: in time, or in frequency.
+
+    Args:
+        n_iter: Updates. Each lets a bin see one frame and one bin further.
+        weights: (harmonic, percussive). Only their ratio matters, and the larger takes more.
+        power: Exponent of the final mask. At 1 the parts have exactly the estimated magnitudes.
+        form: "root" smooths the magnitudes' square roots, as the papers do; "blog" smooths the energies.
+        n_fft, hop_length, win_length, window: The STFT, as in librosa. The default suits 44.1 kHz.
+        checkpoint: Recompute updates in the backward pass rather than store them.
+        grad_steps: Let gradients flow through only this many final updates.
+        learnable: Which of "weights" and "power" to train.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_iter: int = N_ITER,
+        weights: Pair[float] = WEIGHTS,
+        power: float = MASK_POWER,
+        form: str = "root",
+        n_fft: int = 4096,
+        hop_length: int | None = None,
+        win_length: int | None = None,
+        window: Window = "hann",
+        checkpoint: bool = False,
+        grad_steps: int | None = None,
+        learnable: Learnable = False,
+    ) -> None:
+        super().__init__(STFT(n_fft, hop_length, win_length, window))
+        self.options = _checked(n_iter, form, checkpoint, grad_steps)
+        self.settings = Settings(
+            learnable,
+            weights=(checks.number_pair("weights", weights), WEIGHT),
+            power=(checks.number("power", power), POWER),
+        )
+
+    @property
+    def reach(self) -> int:
+        return self.options["n_iter"]
+
+    def estimate(self, energies: Tensor, frames: Tensor | None) -> tuple[Tensor, None]:
+        return _harmonic_mask(energies, None, frames, **self.options, **self.settings()), None

@@ -1,0 +1,104 @@
+"""A small network that learns to correct the masks of `music`."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..ops import checks
+from ..ops.layer import Separation
+from ..ops.levels import FREQ, drop_padding, full_precision
+from ..ops.median import median_over_time, sliding_median
+from .masking import MaskingSeparator, apply_masks
+from .music import MusicHPSS, spectrogram_odds
+
+_DILATIONS = ((1, 1), (2, 2), (4, 1), (1, 4))
+_FEATURES = 5
+_FINE_BINS, _GROUP = 128, 8
+
+
+class LearnedHPSS(MaskingSeparator):
+    """`music` plus a convolutional correction to its log-odds, which starts at zero.
+
+    The network sees only ratios, so its masks do not depend on the level. It works on single bins up to 1.4 kHz,
+    and on groups of 8 above, where partials matter less. No weights ship: `torch-hpss train` makes them.
+
+    Args:
+        sample_rate: Sets the windows. Bins have the same width at any rate, so weights serve them all.
+        channels: Width of the network. 16 gives about 9,400 parameters, and 64 about 150,000.
+        seed: Sets the hidden layers' starting values, leaving torch's global generator alone.
+    """
+
+    def __init__(self, *, sample_rate: int = 44100, channels: int = 16, seed: int = 0) -> None:
+        start = MusicHPSS(sample_rate=sample_rate)
+        super().__init__(start.stft)
+        self.start, self.channels = start, checks.whole("channels", channels, 1, 72)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(checks.whole("seed", seed, 0, 2**63))
+            self.entry = nn.Conv2d(_FEATURES, channels, 1)
+            self.blocks = nn.ModuleList(nn.Conv2d(channels, channels, 3, padding=d, dilation=d) for d in _DILATIONS)
+            self.exit = nn.Conv2d(channels, 2, 1)
+        nn.init.zeros_(self.exit.weight)
+        nn.init.zeros_(self.exit.get_parameter("bias"))
+
+    @property
+    def context(self) -> int:
+        return self.start.context + sum(d[1] for d in _DILATIONS) * self.stft.hop_length
+
+    @property
+    def stride(self) -> int:
+        return self.start.stride
+
+    def masks_of(self, signal: Tensor, energies: Tensor, lengths: Tensor | None) -> tuple[Tensor, None]:
+        return self.refine(self.start.odds(signal, energies, lengths), energies, self.stft.frames(lengths)), None
+
+    def refine(self, odds: Tensor, energies: Tensor, frames: Tensor | None) -> Tensor:
+        """The harmonic mask, from the log-odds of `music`."""
+        offset, slope = (_ungroup(x, odds.shape[FREQ]) for x in self._correct(odds, energies, frames).unbind(-3))
+        return torch.sigmoid(-(odds * (1 + torch.tanh(slope)) + offset))
+
+    def _correct(self, odds: Tensor, energies: Tensor, frames: Tensor | None) -> Tensor:
+        bands = _group(energies) + 1e-12
+        height = torch.arange(bands.shape[FREQ], device=bands.device, dtype=bands.dtype)[:, None].add(2).log() / 2 - 2
+        features = [
+            _group(torch.tanh(odds / 4)) * 2,
+            torch.tanh((bands / median_over_time(bands, 15, frames)).log() / 4) * 2,
+            torch.tanh((bands / sliding_median(bands, 15, FREQ)).log() / 4) * 2,
+            (bands / bands.sum(FREQ, keepdim=True)).log() / 8 + 1,
+            height.expand_as(bands),
+        ]
+        x = torch.stack(features, -3).reshape(-1, _FEATURES, *bands.shape[FREQ:])
+        ends = None if frames is None else frames.expand(*bands.shape[:FREQ], 1, 1).reshape(-1, 1, 1, 1)
+        x = _convolve(self.entry, x.contiguous(memory_format=torch.channels_last))
+        for block in self.blocks:
+            x = x + _convolve(block, drop_padding(functional.silu(x), ends))
+        return _convolve(self.exit, functional.silu(x)).reshape(*bands.shape[:FREQ], 2, *bands.shape[FREQ:])
+
+
+def learned_hpss(
+    spectrogram: Tensor, *, model: LearnedHPSS, guides: Sequence[Tensor] = (), mask: bool = False
+) -> Separation:
+    """`music_hpss` with `model`'s correction, for a spectrogram from `model`'s window."""
+    with full_precision(spectrogram):
+        harmonic = model.refine(*spectrogram_odds(spectrogram, guides, model.start.sample_rate), None)
+    return apply_masks(spectrogram, harmonic, None, mask)
+
+
+def _convolve(conv: nn.Conv2d, x: Tensor) -> Tensor:
+    """`conv(x)` in `x`'s precision, whatever that of the weights."""
+    weight, bias = conv.weight.to(x.dtype), conv.get_parameter("bias").to(x.dtype)
+    return functional.conv2d(x, weight, bias, padding=conv.padding, dilation=conv.dilation)
+
+
+def _group(x: Tensor) -> Tensor:
+    """The low bins as they are, then means of whole groups."""
+    groups = max(0, x.shape[FREQ] - _FINE_BINS) // _GROUP
+    high = x[..., _FINE_BINS : _FINE_BINS + groups * _GROUP, :].unflatten(FREQ, (groups, _GROUP)).mean(FREQ)
+    return torch.cat([x[..., :_FINE_BINS, :], high], FREQ)
+
+
+def _ungroup(x: Tensor, bins: int) -> Tensor:
+    index = torch.arange(bins, device=x.device)
+    index = torch.minimum(index, _FINE_BINS + (index - _FINE_BINS).clamp_min(0) // _GROUP).clamp_max(x.shape[FREQ] - 1)
+    return x.index_select(FREQ, index)

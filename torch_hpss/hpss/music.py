@@ -1,0 +1,118 @@
+"""The default for produced music: three cues, weighed as log-odds that a bin is percussive."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.checks import HPSSError, Scalar
+from ..ops.layer import Separation
+from ..ops.levels import FREQ, drop_padding, energy, widen
+from ..ops.masks import share, steady_share
+from ..ops.median import median_over_time
+from ..ops.neighbours import moving_average
+from ..ops.settings import POWER, WEIGHT, Learnable, Settings
+from ..ops.stft import STFT, window_size
+from .masking import MaskingSeparator, apply_masks, level_spectrogram
+
+WINDOW_SECONDS = 4096 / 44100
+_KERNEL, _BAND = 15, 31
+# Log-odds: a constant, the weights of the two logarithmic cues, and the lift and corner of the low shelf.
+_CONSTANT, _RISE, _GUIDE, _SHELF, _SHELF_HERTZ = 1.0, 3.5, 0.9, 4.0, 250.0
+_SILENT = 1e-18
+
+
+def percussive_odds(energies: Tensor, guides: Sequence[Tensor], sample_rate: int, frames: Tensor | None) -> Tensor:
+    """Log-odds that each bin is percussive. `guides` are the energies of other estimates of the percussive part."""
+    # A hit lifts a whole band above its recent level, which a wavering tone does not.
+    rise = moving_average(share(energies, median_over_time(energies, _KERNEL, frames)), _BAND, FREQ)
+    # A kick is too narrow for any median along frequency to find, so the bass needs less evidence.
+    hertz = torch.linspace(0, sample_rate / 2, energies.shape[FREQ], device=energies.device, dtype=energies.dtype)
+    odds = torch.add(_CONSTANT + _SHELF / (1 + (hertz[:, None] / _SHELF_HERTZ) ** 2), (rise + 1e-6).log(), alpha=_RISE)
+    lifted = energies + _SILENT
+    for guide in guides:
+        odds = odds.add_((guide / lifted).clamp(1e-6, 1.0).log(), alpha=2 * _GUIDE / len(guides))
+    return odds
+
+
+def spectrogram_odds(spectrogram: Tensor, guides: Sequence[Tensor], sample_rate: int) -> tuple[Tensor, Tensor]:
+    """`percussive_odds` for the functional forms, and the energies it came from."""
+    levelled, scale = level_spectrogram(spectrogram)
+    if any(guide.shape != spectrogram.shape for guide in guides):
+        raise HPSSError(f"guides must have the spectrogram's shape {tuple(spectrogram.shape)}")
+    energies = energy(levelled)
+    others = [energy(widen(guide) / scale) for guide in guides]
+    others = others or [energies * (1 - steady_share(energies, energies, (_KERNEL, _KERNEL), None)) ** 2]
+    return percussive_odds(energies, others, checks.rate(sample_rate), None), energies
+
+
+def _harmonic_mask(odds: Tensor, *, weight: Scalar, power: Scalar) -> Tensor:
+    bias = weight.log() if isinstance(weight, Tensor) else odds.new_full((), weight).log()
+    return torch.sigmoid((odds + bias) * -power)
+
+
+def music_hpss(
+    spectrogram: Tensor,
+    *,
+    sample_rate: int,
+    guides: Sequence[Tensor] = (),
+    weight: Scalar = 1.0,
+    power: Scalar = 1.0,
+    mask: bool = False,
+) -> Separation:
+    """Split a complex or magnitude (..., freq, frames) tensor from a window of about 93 ms; see `MusicHPSS`.
+
+    `guides` are spectrograms, on the same grid, of percussive parts found with other windows. The layer makes
+    two. With none, this window's own median HPSS stands in, which separates less well.
+    """
+    odds = spectrogram_odds(spectrogram, guides, sample_rate)[0]
+    harmonic = _harmonic_mask(odds, weight=checks.number("weight", weight), power=checks.number("power", power))
+    return apply_masks(spectrogram, harmonic, None, mask)
+
+
+class MusicHPSS(MaskingSeparator):
+    """Our best for produced music, with no weights to load. Its results may improve between releases.
+
+    Median HPSS through windows of 46 and 186 ms guides a mask on a 93 ms window, together with how far each
+    band stands above its recent level, and an allowance for the kick drum.
+
+    Args:
+        sample_rate: Sets the windows and the bass shelf.
+        weight: Multiplies the odds that a bin is percussive.
+        power: Exponent of the odds. Above 1 the mask is harder.
+        learnable: Which of "weight" and "power" to train.
+    """
+
+    def __init__(
+        self, *, sample_rate: int = 44100, weight: float = 1.0, power: float = 1.0, learnable: Learnable = False
+    ) -> None:
+        n_fft = window_size(WINDOW_SECONDS, checks.rate(sample_rate))
+        super().__init__(STFT(n_fft))
+        self.sample_rate = checks.rate(sample_rate)
+        self.guides = ((STFT(n_fft // 2), (31, _KERNEL)), (STFT(2 * n_fft), (_KERNEL, _KERNEL)))
+        self.settings = Settings(
+            learnable, weight=(checks.number("weight", weight), WEIGHT), power=(checks.number("power", power), POWER)
+        )
+
+    @property
+    def context(self) -> int:
+        return self.stft.n_fft + max(stft.n_fft + kernel[0] // 2 * stft.hop_length for stft, kernel in self.guides)
+
+    @property
+    def stride(self) -> int:
+        return self.guides[1][0].hop_length
+
+    def odds(self, signal: Tensor, energies: Tensor, lengths: Tensor | None) -> Tensor:
+        """`percussive_odds` of a prepared signal with these energies."""
+        guides = []
+        for stft, kernel in self.guides:
+            frames = stft.frames(lengths)
+            spectrogram = stft.forward(signal, frames)
+            own = energy(spectrogram)
+            steady = stft.inverse(spectrogram * steady_share(own, own, kernel, frames), signal.shape[-1], frames)
+            guides.append(energy(self.stft.forward(drop_padding(signal - steady, lengths))))
+        return percussive_odds(energies, guides, self.sample_rate, self.stft.frames(lengths))
+
+    def masks_of(self, signal: Tensor, energies: Tensor, lengths: Tensor | None) -> tuple[Tensor, None]:
+        return _harmonic_mask(self.odds(signal, energies, lengths), **self.settings()), None

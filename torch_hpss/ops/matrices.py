@@ -1,0 +1,107 @@
+"""Algebra on many small complex matrices, (..., n, n), with closed forms for n = 2 and finite gradients."""
+
+import torch
+from torch import Tensor
+
+from .checks import Scalar
+from .levels import energy
+
+
+def eye_like(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], device=matrices.device, dtype=matrices.dtype)
+
+
+def load_diagonal(matrices: Tensor, relative: float, absolute: float) -> Tensor:
+    """Make Hermitian positive semi-definite matrices safely definite."""
+    trace = matrices.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    return matrices + (relative * trace + absolute)[..., None, None] * eye_like(matrices)
+
+
+def _cofactors(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The cofactor matrices and the determinants, for n = 2."""
+    a, b, c, d = matrices.flatten(-2).unbind(-1)
+    return torch.stack([d, -c, -b, a], -1).unflatten(-1, (2, 2)), (a * d - b * c)[..., None, None]
+
+
+def unit_rows(matrices: Tensor) -> Tensor:
+    return matrices * (energy(matrices).sum(-1, keepdim=True) + 1e-24).rsqrt()
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """The inverse, with no check on the host. For n = 2 a singular matrix gives a finite result."""
+    if matrices.shape[-1] != 2:
+        return torch.linalg.inv_ex(matrices).inverse
+    # Rows of unit length put the determinant in [0, 1], where one guard suits every scale.
+    scales = (energy(matrices.detach()).sum(-1, keepdim=True) + 1e-30).rsqrt()
+    cofactors, det = _cofactors(matrices * scales)
+    return (cofactors * scales).mT * (det.conj() / (energy(det) + torch.finfo(scales.dtype).eps ** 2))
+
+
+def cholesky(matrices: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(matrices).L
+
+
+def prox_log_det(matrices: Tensor, mu: Scalar) -> Tensor:
+    """The proximity operator of -mu log |det W|: each singular value s becomes (s + sqrt(s^2 + 4 mu)) / 2."""
+    if matrices.shape[-1] != 2:
+        return _prox_by_svd(matrices, mu)
+    # phase(det) conj(cofactors) is W with its two singular values exchanged, so the result is a mix of the two.
+    cofactors, det = _cofactors(matrices)
+    frobenius = energy(matrices).sum((-2, -1), keepdim=True)
+    det_squared = energy(det) + 1e-20
+    size = det_squared.sqrt()
+    before = frobenius + 2 * size  # (s1 + s2)^2
+    after = frobenius + 8 * mu + 2 * (det_squared + 4 * mu * frobenius + 16 * mu * mu).sqrt()
+    growth = (after / before).sqrt()
+    shrink = growth.reciprocal()
+    return (0.5 + (growth + shrink) / 4) * matrices + (det * ((growth - shrink) / (4 * size))) * cofactors.conj()
+
+
+def _prox_by_svd(matrices: Tensor, mu: Scalar) -> Tensor:
+    """The SVD's own gradient is NaN where singular values coincide, so the derivative is written out instead."""
+    left, values, right = torch.linalg.svd(matrices.detach())
+    roots = (values * values + 4 * mu).sqrt()
+    result = torch.diag_embed((values + roots) / 2).to(matrices.dtype)
+    if matrices.requires_grad:
+        change = left.mH @ (matrices - matrices.detach()) @ right.mH
+        ratio = (values[..., None] + values[..., None, :] + 1e-12) / (roots[..., None] + roots[..., None, :])
+        result = result + (change + change.mH) * ((1 + ratio) / 4) + (change - change.mH) * ((1 + 1 / ratio) / 4)
+    return left @ result @ right
+
+
+def joint_diagonaliser(first: Tensor, second: Tensor) -> Tensor:
+    """Rows that diagonalise two 2 x 2 covariances. Row 0 is the weaker under `first`, row 1 under `second`."""
+    whitener = inverse(cholesky(load_diagonal(first + second, 1e-9, 1e-12)))
+    a, b, _, d = (whitener @ first @ whitener.mH).flatten(-2).unbind(-1)
+    half = (a - d).real / 2
+    # Each sign of `half` has its own form of the eigenvector that does not cancel.
+    large = (half.abs() + (half * half + energy(b) + 1e-14).sqrt()).to(b.dtype)
+    top, bottom = torch.where(half >= 0, large, b.conj()), torch.where(half >= 0, b, large)
+    return unit_rows(torch.stack([-bottom.conj(), top.conj(), top, bottom], -1).unflatten(-1, (2, 2))) @ whitener
+
+
+def to_planes(z: Tensor) -> Tensor:
+    """Complex (..., n, frames) as real (..., 2 n, frames): real rows, then imaginary. CPUs are far quicker at these."""
+    return torch.cat([z.real, z.imag], -2)
+
+
+def from_planes(planes: Tensor) -> Tensor:
+    return torch.complex(*planes.chunk(2, -2))
+
+
+def plane_matrix(matrices: Tensor) -> Tensor:
+    """The real matrix that acts on planes as `matrices` acts on complex rows."""
+    real, imag = matrices.real, matrices.imag
+    return torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2)
+
+
+def plane_energy(planes: Tensor) -> Tensor:
+    real, imag = planes.chunk(2, -2)
+    return torch.addcmul(real * real, imag, imag)
+
+
+def plane_outer(first: Tensor, second: Tensor) -> Tensor:
+    """The complex product A B^H of two sets of planes."""
+    n, m = first.shape[-2] // 2, second.shape[-2] // 2
+    blocks = first @ second.mT
+    return torch.complex(blocks[..., :n, :m] + blocks[..., n:, m:], blocks[..., n:, :m] - blocks[..., :n, m:])
