@@ -9,6 +9,7 @@ from .bss.auxiva import AuxIVA
 from .bss.ilrma import ILRMA
 from .bss.recording import Demixing
 from .bss.tfmbss import TFMBSS
+from .drums.detector import DrumDetector
 from .hpss.features import HPSSFeatures
 from .hpss.filter import FilterHPSS
 from .hpss.iterative import IterativeHPSS
@@ -29,6 +30,7 @@ __all__ = [
     "ArrayHPSS",
     "AuxIVA",
     "Demixing",
+    "DrumDetector",
     "FilterHPSS",
     "HPSSError",
     "HPSSFeatures",

@@ -26,7 +26,7 @@ class AuxIVA(ProjectionSeparator):
     def __init__(
         self,
         *,
-        n_iter: int = 50,
+        n_iter: int = 100,
         reassign: bool = False,
         callback: Callback | None = None,
         n_fft: int = 2048,

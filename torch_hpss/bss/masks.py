@@ -10,6 +10,7 @@ from ..ops.levels import FLOOR, FREQ, TIME, compress, drop_padding, energy, mean
 from ..ops.masks import share
 from ..ops.median import median_over_time, sliding_median
 from ..ops.neighbours import moving_average
+from ..ops.unroll import Unroll
 
 
 class EnergyMask(nn.Module):
@@ -65,7 +66,7 @@ class HPSSMask(EnergyMask):
             return steady, sliding_median(percussive, self.kernel_size[1], FREQ)
         h, p = (drop_padding(compress(part, 0.5), frames) for part in (harmonic, percussive))
         root = drop_padding((h * h + p * p + FLOOR).sqrt(), frames)
-        h, p = smooth_roots(root, (h, p), self.weights[1] / self.weights[0], self.n_iter)
+        h, p = smooth_roots(root, (h, p), self.weights[1] / self.weights[0], self.n_iter, Unroll())
         return energy(h * h), energy(p * p)
 
 
@@ -79,7 +80,7 @@ class JointMask(HPSSMask):
     default_n_iter = 1
 
     def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
-        harmonic, percussive = self.refine(*energies.chunk(2, -3), frames)
+        harmonic, percussive = self.refine(energies[..., :1, :, :], energies[..., 1:, :, :], frames)
         return torch.cat([_wiener_root(harmonic, percussive), _wiener_root(percussive, harmonic)], -3)
 
 
@@ -109,7 +110,7 @@ class ExclusiveMask(HPSSMask):
 
     def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
         if self.hpss == "median":
-            harmonic, percussive = self.refine(*energies.chunk(2, -3), frames)
+            harmonic, percussive = self.refine(energies[..., :1, :, :], energies[..., 1:, :, :], frames)
         else:
             steady, broad = self.refine(energies / 4, energies / 4, frames)
             harmonic, percussive = steady[..., :1, :, :], broad[..., 1:, :, :]

@@ -1,5 +1,6 @@
 """A multichannel spectrogram in whitened form, and the way from demixing matrices back to the microphones."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from ..ops.checks import MAX_CHANNELS, HPSSError, check_tensor
 from ..ops.layer import Separation
-from ..ops.levels import energy
+from ..ops.levels import energy, mean_over_time
 from ..ops.masks import soft_mask, steady_share
 from ..ops.matrices import (
     cholesky,
@@ -51,6 +52,12 @@ def check_spectrogram(spectrogram: Tensor) -> None:
         raise HPSSError(f"spectrogram must be complex, since direction lies in the phase; got {spectrogram.dtype}")
 
 
+def lacks_direction(waveform: Tensor) -> bool:
+    """Whether (channel, time) is one signal at different gains, to within 60 dB. It reads the answer on the host."""
+    strengths = torch.linalg.eigvalsh(waveform.double() @ waveform.double().T)
+    return bool(strengths[-2] <= 1e-6 * strengths[-1])
+
+
 def split_images(demixing: Demixing, spectrogram: Tensor) -> Separation:
     """Both parts of (..., channel, freq, frames) at every microphone."""
     harmonic = (demixing.harmonic.to(spectrogram.dtype) @ spectrogram.transpose(-3, -2)).transpose(-3, -2)
@@ -90,6 +97,10 @@ class Recording:
             largest = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1).amax(-1)
             covariance = (largest[..., None, None, None] * eye_like(covariance)).expand_as(covariance)
         self.colour = cholesky(covariance)
+        if whiten:  # a triangular factor would leave one source unheard at the first microphone when W = I
+            steps = torch.arange(covariance.shape[-1], device=wide.device, dtype=wide.dtype)
+            turns = steps[:, None] * steps * (2 * math.pi / len(steps))
+            self.colour = self.colour @ torch.complex(turns.cos(), turns.sin()) / math.sqrt(len(steps))
         self.whitener = inverse(self.colour)
         self.planes = (plane_matrix(self.whitener) @ wide).to(spectrogram.real.dtype)
 
@@ -102,7 +113,7 @@ class Recording:
 
     def gains(self, matrices: Tensor) -> Tensor:
         """Projection back: each source's gain to the first microphone, (..., freq, source, 1)."""
-        return (self.colour[..., :1, :1].to(matrices.dtype) * inverse(matrices)[..., :1, :]).mT
+        return (self.colour[..., :1, :].mT.to(matrices.dtype) * inverse(matrices)).sum(-2).unsqueeze(-1)
 
     def outputs(self, matrices: Tensor) -> Tensor:
         """The sources as the first microphone hears them, complex (..., source, freq, frames)."""
@@ -131,9 +142,10 @@ class Recording:
     def steadiest(self, matrices: Tensor) -> Tensor:
         """1 for every source but the most percussive, as (..., 1, source)."""
         energies = self.energies(matrices).detach()
-        weights = energies.sqrt()
-        steady = (weights * steady_share(energies, energies, KERNEL_SIZE, self.frames)).sum((-2, -1))
-        drums = (steady / (weights.sum((-2, -1)) + 1e-20)).argmin(-1, keepdim=True)
+        shares = steady_share(energies, energies, KERNEL_SIZE, self.frames)
+        by_energy = (energies * shares).sum((-2, -1)) / (energies.sum((-2, -1)) + 1e-20)
+        steady = by_energy + mean_over_time(shares, self.frames).mean((-2, -1))
+        drums = steady.argmin(-1, keepdim=True)
         return (torch.arange(steady.shape[-1], device=drums.device) != drums).to(steady.dtype).unsqueeze(-2)
 
     def reassign(self, matrices: Tensor, harmonic: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ MASKS: dict[str, tuple[type[EnergyMask], dict[str, Any]]] = {
     "exclusive": (ExclusiveMask, _STABLE),
     "exclusive-paper": (PaperExclusiveMask, _PAPER),
     "joint": (JointMask, _PAPER | {"n_iter": 150}),
-    "iva": (GroupMask, _PLAIN),
+    "iva": (GroupMask, _PLAIN | {"n_iter": 200, "alpha": 1.75}),
 }
 
 
@@ -147,7 +147,11 @@ class TFMBSS(SpatialSeparator):
         rejected = (z.unflatten(-2, (2, -1)) * (1 - mask).transpose(-3, -2).unsqueeze(-3)).flatten(-3, -2)
         if isinstance(alpha, float) and alpha == 1:
             return proposal, rejected, last
-        return w + alpha * (proposal - w), torch.lerp(y, rejected, alpha if isinstance(alpha, float) else alpha.to(y)), last
+        return (
+            w + alpha * (proposal - w),
+            torch.lerp(y, rejected, alpha if isinstance(alpha, float) else alpha.to(y)),
+            last,
+        )
 
     def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None) -> Tensor:
         if isinstance(self.mask, EnergyMask):

@@ -25,7 +25,9 @@ def mel_filters(n_mels: int, n_fft: int, sample_rate: int, like: Tensor) -> Tens
     edges = torch.where(mels < 15, mels / 0.015, 1000 * torch.exp(step * (mels - 15)))
     hertz = torch.arange(n_fft // 2 + 1, device=like.device, dtype=like.dtype) * (sample_rate / n_fft)
     low, centre, high = edges[:-2], edges[1:-1], edges[2:]
-    return torch.minimum((hertz - low) / (centre - low), (high - hertz) / (high - centre)).clamp_min(0) * 2 / (high - low)
+    return (
+        torch.minimum((hertz - low) / (centre - low), (high - hertz) / (high - centre)).clamp_min(0) * 2 / (high - low)
+    )
 
 
 class HPSSFeatures(nn.Module):

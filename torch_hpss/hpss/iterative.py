@@ -61,7 +61,7 @@ def _share_in_place(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: f
 
 
 def smooth_roots(
-    root: Tensor, start: tuple[Tensor, Tensor], ratio: Scalar, n_iter: int, unroll: Unroll = Unroll()
+    root: Tensor, start: tuple[Tensor, Tensor], ratio: Scalar, n_iter: int, unroll: Unroll
 ) -> tuple[Tensor, Tensor]:
     """`n_iter` updates from `start`. `ratio` is the percussive weight over the harmonic one."""
     traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()

@@ -1,6 +1,7 @@
 """A small network that learns to correct the masks of `music`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -85,9 +86,9 @@ def learned_hpss(
     return apply_masks(spectrogram, harmonic, None, mask)
 
 
-def _convolve(conv: nn.Conv2d, x: Tensor) -> Tensor:
+def _convolve(conv: Any, x: Tensor) -> Tensor:
     """`conv(x)` in `x`'s precision, whatever that of the weights."""
-    weight, bias = conv.weight.to(x.dtype), conv.get_parameter("bias").to(x.dtype)
+    weight, bias = conv.weight.to(x.dtype), conv.bias.to(x.dtype)
     return functional.conv2d(x, weight, bias, padding=conv.padding, dilation=conv.dilation)
 
 

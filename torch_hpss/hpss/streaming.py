@@ -17,7 +17,6 @@ from ..ops.stft import STFT, inverse_real_fft, overlap_add, real_fft, window_siz
 from .iterative import neighbour_share
 from .masking import apply_masks, level_spectrogram
 
-
 _HISTORY = {"iterative": 4, "median": 12}
 
 
@@ -75,7 +74,9 @@ class StreamingHPSS(Separator):
         unused = {"kernel_bins": kernel_bins} if mode == "iterative" else {"n_iter": n_iter, "weights": weights}
         checks.refuse_unused(unused, f"in mode {mode!r}")
         self.lookahead = checks.whole("lookahead", lookahead, 0, checks.MAX_KERNEL // 2)
-        self.history = checks.whole("history", _HISTORY[self.mode] if history is None else history, 1, checks.MAX_KERNEL // 2)
+        self.history = checks.whole(
+            "history", _HISTORY[self.mode] if history is None else history, 1, checks.MAX_KERNEL // 2
+        )
         self.n_iter = checks.iterations(4 if n_iter is None else n_iter)
         self.weights = checks.number_pair("weights", (1.1, 1.0) if weights is None else weights)
         self.kernel_bins = checks.whole("kernel_bins", 31 if kernel_bins is None else kernel_bins, 1, checks.MAX_KERNEL)
@@ -197,6 +198,8 @@ def streaming_hpss(spectrogram: Tensor, *, mask: bool = False, **options: Any) -
 
     `options` are the layer's, less the rate and the STFT's.
     """
-    checks.refuse_unused({name: options.get(name) for name in ("sample_rate", "n_fft", "hop_length")}, "on a spectrogram")
+    checks.refuse_unused(
+        {name: options.get(name) for name in ("sample_rate", "n_fft", "hop_length")}, "on a spectrogram"
+    )
     harmonic = StreamingHPSS(sample_rate=44100, **options).harmonic_mask(energy(level_spectrogram(spectrogram)[0]))
     return apply_masks(spectrogram, harmonic, None, mask)

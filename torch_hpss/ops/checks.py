@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ MIN_SAMPLE_RATE = 1000
 MAX_SAMPLE_RATE = 768_000
 
 T = TypeVar("T")
-Pair = T | tuple[T, T]
+Pair: TypeAlias = T | tuple[T, T]
 Scalar = float | Tensor
 
 

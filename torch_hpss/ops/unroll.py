@@ -55,5 +55,7 @@ class Unroll:
             return run(state, free, n_iter)
         stride = max(1, math.isqrt((n_iter - free) // 4))  # a step's graph is about four times its state
         for start in range(free, n_iter, stride):
-            state = torch.utils.checkpoint.checkpoint(run, state, start, min(start + stride, n_iter), use_reentrant=False)
+            state = torch.utils.checkpoint.checkpoint(
+                run, state, start, min(start + stride, n_iter), use_reentrant=False
+            )
         return state

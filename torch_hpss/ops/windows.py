@@ -46,7 +46,7 @@ def make_window(window: str | tuple[str, float] | Tensor, length: int, like: Ten
     steps = torch.arange(length, device=like.device, dtype=dtype)
     if isinstance(window, tuple):
         if window[0] == "kaiser":
-            return torch.kaiser_window(length, beta=window[1], device=like.device, dtype=dtype)
+            return torch.kaiser_window(length, True, window[1], device=like.device, dtype=dtype)
         return torch.exp(-0.5 * ((steps - length / 2) / window[1]) ** 2)
     if window == "hann":  # as a square, which keeps its precision near the ends
         return torch.sin(torch.minimum(steps, length - steps) * (math.pi / length)) ** 2

@@ -1,0 +1,98 @@
+"""What the commands share: their common flags, the progress bar, tables, and the exit status."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich import box
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..jobs.outcome import Event, Outcome, Progress, UsageError
+from ..registry import METHODS
+
+METHOD_NAMES = ", ".join(METHODS)
+Inputs = Annotated[list[Path], typer.Argument(metavar="FILE_OR_FOLDER...", help="Audio files, or folders to search.")]
+Dataset = Annotated[Path, typer.Argument(metavar="DATASET", help="DSD100, MUSDB18, MUSDB18-HQ, or folders of stems.")]
+Out = Annotated[Path, typer.Option("--out", "-o", metavar="OUT", help="The output folder. Running again resumes.")]
+ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A YAML config. Flags win over it.")]
+Device = Annotated[
+    str | None, typer.Option(metavar="D", help="cpu, cuda, cuda:1, ... By default a GPU if there is one.")
+]
+Options = Annotated[
+    list[str] | None, typer.Option("--option", metavar="KEY=VALUE", help="An option of the method. Repeatable.")
+]
+Weights = Annotated[Path | None, typer.Option(metavar="FILE", help="Weights from `train`, for the method learned.")]
+Include = Annotated[str | None, typer.Option(metavar="PATTERN", help="In folders, take only names like 'mixture.*'.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files in OUT that this program did not write.")]
+
+errors = Console(stderr=True, soft_wrap=True)
+
+
+def plain(value: object) -> Text:
+    """Users' text, with no markup, and with control codes and undecodable bytes spelled out."""
+    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], str(value)))
+
+
+def say(message: object) -> None:
+    errors.print(plain(message))
+
+
+def assignments(flag: str, given: Iterable[str] | None) -> dict[str, str]:
+    for text in (text for text in given or () if "=" not in text):
+        raise UsageError(f"{flag} takes KEY=VALUE, got {text!r}")
+    return dict(text.split("=", 1) for text in given or ())
+
+
+def method_options(given: Iterable[str] | None) -> dict[str, Any]:
+    from ..jobs.config import parse_yaml
+
+    return {key: parse_yaml(text, f"--option {key}") for key, text in assignments("--option", given).items()}
+
+
+def is_first_process() -> bool:
+    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Progress]:
+    """A bar on a terminal, and a line for every tenth of a long job in a log. Messages are printed once each."""
+    columns = (bars.TextColumn(title), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn())
+    with bars.Progress(*columns, console=errors, disable=not (errors.is_terminal and is_first_process())) as bar:
+        task, last, tenth = bar.add_task(title, total=None), None, 0
+
+        def show(event: Event) -> None:
+            nonlocal last, tenth
+            bar.update(task, completed=event.done, total=event.total)
+            if event.message and event.message != last:
+                say(last := event.message)
+            if not errors.is_terminal and event.total >= 100 and 10 * event.done // event.total > tenth:
+                tenth = 10 * event.done // event.total
+                say(f"{title} {event.done}/{event.total}")
+
+        yield show
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]], *, names: int = 1) -> None:
+    """Results go to standard output. The first `names` columns are text, and the rest numbers."""
+    table = Table(box=box.SIMPLE_HEAD)
+    for index, name in enumerate(header):
+        table.add_column(plain(name), justify="left" if index < names else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(plain("-" if x is None else f"{x:.2f}" if isinstance(x, float) else x) for x in row))
+    console = Console() if Console().is_terminal else Console(width=400)
+    console.print(plain(title), table)
+
+
+def finish(outcome: Outcome, out: Path) -> None:
+    """Say how it went, and exit with 1 if any input failed."""
+    if is_first_process():
+        say(f"{outcome.done} done, {outcome.skipped} already there, {len(outcome.failures)} failed; results in {out}")
+    if outcome.failures:
+        raise typer.Exit(1)

@@ -1,0 +1,15 @@
+"""`torch-hpss demo`."""
+
+from .console import Out, Overwrite, print_table, say
+
+
+def demo(out: Out, overwrite: Overwrite = False) -> None:
+    """Synthesise a short song, separate it and score it."""
+    from ..jobs.demo import demo as run
+
+    rows = (
+        [label, parts["harmonic"]["SDR"], parts["percussive"]["SDR"]]
+        for label, parts in run(out, overwrite=overwrite).items()
+    )
+    print_table("SDR in dB on the demo song", ["method", "harmonic", "percussive"], rows)
+    say(f"Listen to mixture.wav, harmonic.wav and percussive.wav in {out}, and look at spectrograms.png.")

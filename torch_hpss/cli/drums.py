@@ -1,0 +1,49 @@
+"""`torch-hpss drums`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from .. import jobs
+from . import console
+
+
+def drums(
+    inputs: console.Inputs,
+    out: console.Out,
+    method: Annotated[
+        str, Option(metavar="NAME", help="default; paper, as published; or seed, its baseline.")
+    ] = "default",
+    seed: Annotated[list[str] | None, Option(metavar="DRUM=FILE", help="A one-shot for hihat, kick or snare.")] = None,
+    annotations: Annotated[
+        Path | None, Option(metavar="PATH", help="Score against this file, or folder of them.")
+    ] = None,
+    midi: Annotated[bool, Option("--midi", help="Also write drums.mid.")] = False,
+    clicks: Annotated[bool, Option("--clicks", help="Also write clicks.wav.")] = False,
+    picture: Annotated[bool, Option("--picture", help="Also write hits.png, of the first 30 s.")] = False,
+    include: console.Include = None,
+    device: console.Device = None,
+    overwrite: console.Overwrite = False,
+) -> None:
+    """Find the hi-hat, kick and snare hits in each audio file."""
+    with console.progress_bar("listening") as progress:
+        outcome = jobs.drums(
+            inputs,
+            out,
+            method=method,
+            seeds=console.assignments("--seed", seed),
+            annotations=annotations,
+            midi=midi,
+            clicks=clicks,
+            picture=picture,
+            include=include,
+            device=device,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    if outcome.summary.get("songs"):
+        songs = [*outcome.summary["songs"].items(), ("pooled", outcome.summary["pooled"])]
+        rows = [[name, drum, *figures.values()] for name, song in songs for drum, figures in song.items()]
+        console.print_table("Hits within 30 ms", ["song", "drum", *songs[0][1]["kick"]], rows, names=2)
+    console.finish(outcome, out)

@@ -1,0 +1,75 @@
+"""`torch-hpss evaluate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from .. import jobs
+from . import console
+
+_ROOM_HELP = "Mix through a room: 'simulated', or give it twice, with the harmonic source's response and the drums'."
+
+
+def evaluate(
+    dataset: console.Dataset,
+    out: console.Out,
+    method: Annotated[list[str] | None, Option(metavar="NAME", help=f"Repeatable: {console.METHOD_NAMES}.")] = None,
+    options: console.Options = None,
+    weights: console.Weights = None,
+    estimates: Annotated[
+        list[Path] | None, Option(metavar="DIR", help="Another tool's stems, a folder a song.")
+    ] = None,
+    config: console.ConfigFile = None,
+    subset: Annotated[str | None, Option(metavar="NAME", help="Only train (or dev), valid or test songs.")] = None,
+    bss_eval: Annotated[bool, Option("--bss-eval", help="Add museval's ISR, SIR and SAR, which are slow.")] = False,
+    room: Annotated[list[str] | None, Option(metavar="FILE", help=_ROOM_HELP)] = None,
+    device: console.Device = None,
+    overwrite: console.Overwrite = False,
+) -> None:
+    """Score methods on songs whose stems are known."""
+    with console.progress_bar("scoring") as progress:
+        outcome = jobs.evaluate(
+            dataset,
+            out,
+            methods=method or (),
+            options=console.method_options(options),
+            weights=weights,
+            estimates=estimates or (),
+            config=config,
+            subset=subset,
+            bss_eval=bss_eval or None,
+            room=room,
+            device=device,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    if outcome.summary:
+        _print(outcome.summary)
+    console.finish(outcome, out)
+
+
+def _print(summary: dict[str, Any]) -> None:
+    from ..evaluation.report import columns
+    from ..jobs.song_trial import IDEAL, SCALED
+
+    methods, shown = summary["methods"], columns(summary)
+    heads = [f"{part} {name}" for part, name in shown]
+    beside = [(part, name) for part, name in shown if name == "SDR" and part != "vocal"]
+
+    def cells(entry: dict[str, Any], which: list[tuple[str, str]]) -> list[float | None]:
+        return [entry.get("scores", {}).get(part, {}).get(name) for part, name in which]
+
+    for label, method in ((k, m) for k, m in methods.items() if k not in (SCALED, IDEAL) and m["songs"]):
+        scaled, own = methods[SCALED]["songs"], [column for column in shown if column[0] in method["scores"]]
+        rows = (
+            [name, *cells(song, own), *cells(scaled.get(name, {}), beside)] for name, song in method["songs"].items()
+        )
+        console.print_table(label, ["song", *map(" ".join, own), *(f"{SCALED}: {part}" for part, _ in beside)], rows)
+        for name, song in method["songs"].items():
+            for note in song["notes"]:
+                console.say(f"{name} ({label}): {note}")
+    console.print_table(summary["measure"], ["method", *heads], ([k, *cells(m, shown)] for k, m in methods.items()))
+    if stems := sorted({stem for method in methods.values() for stem in method["energy_shares"]}):
+        rows = ([label, *map(method["energy_shares"].get, stems)] for label, method in methods.items())
+        console.print_table("Share of each stem in the percussive part", ["method", *stems], rows)

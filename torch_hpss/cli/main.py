@@ -1,0 +1,41 @@
+"""The `torch-hpss` program."""
+
+import errno
+import sys
+
+import typer
+
+from ..jobs.outcome import UsageError
+from ..ops.checks import HPSSError
+from .console import say
+from .demo import demo
+from .drums import drums
+from .evaluate import evaluate
+from .separate import separate
+from .train import train
+
+app = typer.Typer(
+    help="Split music into its harmonic and percussive parts.",
+    epilog="Exit status: 0 all done, 1 some input failed, 2 wrong usage.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo, separate, evaluate, train, drums):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if hasattr(sys.stdout, "reconfigure"):  # a song's name must not stop a table on a narrow encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="torch-hpss")
+    except HPSSError as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        say("error: the disk is full; make room and run the same command to go on" if full else f"error: {error}")
+        sys.exit(1)

@@ -1,0 +1,84 @@
+"""Drum annotations: a time in seconds and a label on each line."""
+
+import csv
+import re
+import unicodedata
+from pathlib import Path
+
+from ..ops.checks import HPSSError
+from .text import read_text
+
+_NAMES = {
+    "hihat": "hh hihat hihats hat chh ohh phh closedhihat openhihat pedalhihat",
+    "kick": "kd bd kick kickdrum bassdrum",
+    "snare": "sd snare snaredrum",
+    "": "cy ot tt cymbal cymbals tom toms other ride crash",
+}
+_LABELS = {label: drum for drum, labels in _NAMES.items() for label in labels.split()}
+_TIME_HEADS, _LABEL_HEADS = ("time", "onset", "sec", "start"), ("drum", "label", "class", "instrument", "type")
+_NUMBER = re.compile(r"\+?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+def _cells(line: str) -> list[str]:
+    """A comma separates only where nothing else does, since it may be a decimal comma."""
+    separator = next((mark for mark in "\t;|" if mark in line.strip()), None)
+    if separator is None and ("," not in line or re.fullmatch(r"\s*\d+,\d+\s+[^,]+", line)):
+        cells = re.findall(r'"[^"]*"|\S+', line)
+        if len(cells) > 2 and _letters("".join(cells[1:])) in _LABELS:
+            cells = [cells[0], " ".join(cells[1:])]
+    else:
+        cells = next(csv.reader([line], delimiter=separator or ",", skipinitialspace=True))
+    return [cell.strip().strip("\"'") for cell in cells]
+
+
+def read_annotations(path: Path) -> dict[str, list[float]]:
+    """Each drum's ascending onset times. Other instruments' lines are passed over."""
+    onsets: dict[str, list[float]] = {drum: [] for drum in _NAMES}
+    columns: tuple[int, int] | None = None
+    unknown: list[str] = []
+    started = False
+    for number, line in enumerate(unicodedata.normalize("NFKC", read_text(path, fallback="latin-1")).split("\n"), 1):
+        if not line.strip(' \t,;|"') or line.lstrip().startswith("#"):
+            continue
+        cells = _cells(line)
+        numbers = [i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell)]
+        drums = [i for i, cell in enumerate(cells) if _letters(cell) in _LABELS]
+        if not started and not drums and not numbers:  # a title, or the header
+            columns = _header(path, cells) or columns
+            continue
+        started = True
+        if not drums and not numbers and _header(path, cells):
+            continue
+        words = [i for i, cell in enumerate(cells) if cell and i not in numbers]
+        time, label = columns or (numbers[0] if numbers else -1, (drums or words or [-1])[0])
+        if time not in numbers or label not in words:
+            raise HPSSError(
+                f"{path}: line {number} should hold a time in seconds and a drum, but reads {line.strip()!r}"
+            )
+        if columns is None and re.match(r"\s*\d+,\d+(\.\d*)?,", line):
+            raise HPSSError(f"{path}: line {number} is ambiguous: {line.strip()!r}; add a header row that names time")
+        if label in drums:
+            onsets[_LABELS[_letters(cells[label])]].append(float(cells[time].replace(",", ".")))
+        else:
+            unknown.append(cells[label])
+    if unknown and not any(onsets.values()):
+        raise HPSSError(f"{path}: no label is one of HH, KD, SD, hihat, kick or snare; the first is {unknown[0]!r}")
+    if not started and columns is None:
+        raise HPSSError(f"{path}: holds no onsets; each line should hold a time in seconds and a drum")
+    return {drum: sorted(times) for drum, times in onsets.items() if drum}
+
+
+def _header(path: Path, cells: list[str]) -> tuple[int, int] | None:
+    """The columns of the time and the label, if `cells` name them."""
+    heads = [_letters(cell) for cell in cells]
+    time = next((i for start in _TIME_HEADS for i, head in enumerate(heads) if head.startswith(start)), None)
+    label = next((i for i, head in enumerate(heads) if head.startswith(_LABEL_HEADS) and i != time), None)
+    if time is None or label is None:
+        return None
+    if heads[time].endswith(("ms", "milliseconds", "samples", "frames")):
+        raise HPSSError(f"{path}: the column {cells[time]!r} is not in seconds; convert it")
+    return time, label

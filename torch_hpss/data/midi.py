@@ -1,0 +1,42 @@
+"""Drum hits as a General MIDI file, and as clicks."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import mido
+import torch
+from torch import Tensor
+
+from ..drums.candidates import Hits
+
+_NOTES = {"kick": 36, "snare": 38, "hihat": 42}
+_CLICK_HERTZ = {"kick": 400, "snare": 1000, "hihat": 2500}
+
+
+def write_midi(path: Path, hits: Mapping[str, Hits]) -> None:
+    """One track on channel 10. At 120 beats a minute and 500 ticks a beat, a tick is a millisecond."""
+    events = []
+    for drum, found in hits.items():
+        for time, strength in zip(found.times.tolist(), found.strengths.tolist()):
+            velocity = min(127, max(1, round(100 * math.sqrt(strength))))
+            events += [(round(time * 1000), _NOTES[drum], velocity), (round(time * 1000) + 10, _NOTES[drum], 0)]
+    track, now = mido.MidiTrack([mido.MetaMessage("set_tempo", tempo=500_000)]), 0
+    for tick, note, velocity in sorted(events):
+        kind = "note_on" if velocity else "note_off"
+        track.append(mido.Message(kind, channel=9, note=note, velocity=velocity, time=tick - now))
+        now = tick
+    mido.MidiFile(type=0, ticks_per_beat=500, tracks=[track]).save(path)
+
+
+def clicks(hits: Mapping[str, Hits], rate: int, span: slice) -> Tensor:
+    """(1, time) over `span`: a blip at each hit, higher for a smaller drum."""
+    steps = torch.arange(rate // 30)
+    track = torch.zeros(span.stop - span.start)
+    for drum, found in hits.items():
+        blip = 0.3 * torch.sin(steps * (2 * math.pi * _CLICK_HERTZ[drum] / rate)) * torch.exp(steps * (-150 / rate))
+        starts = (found.times.cpu() * rate).round().long() - span.start
+        places = starts[(starts > -len(steps)) & (starts < len(track)), None] + steps
+        inside = (places >= 0) & (places < len(track))
+        track.index_add_(0, places[inside], blip.expand_as(places)[inside])
+    return track[None]

@@ -1,0 +1,86 @@
+"""The drum detector as a module, and its way through long audio."""
+
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from ..ops import checks
+from ..ops.blocks import spans
+from ..ops.checks import HPSSError
+from ..ops.levels import full_precision, peak_scale, widen
+from . import adaptive, paper
+from .candidates import Hits
+from .seeds import DRUMS, synthesise_drum
+
+METHODS = ("default", "paper", "seed")
+SECTION_SECONDS, MARGIN_SECONDS = 90, 2
+
+
+class DrumDetector(nn.Module):
+    """Find hi-hat, kick and snare hits by adapting one template of each drum to the song.
+
+    It takes one song, (time,) or (channel, time), and returns `{drum: Hits(times, strengths, template)}`. Unlike
+    the separating layers it has no gradient, and it reads the number of hits on the host. Audio longer than 90 s
+    is taken in sections, each with its own templates; the template returned is that of the busiest section.
+
+    Args:
+        sample_rate: Of the song and the seeds.
+        method: "default"; "paper", adaptation and thresholds as published; or "seed", its baseline without adaptation.
+        seeds: A one-shot waveform for any of the drums, in place of the synthesised one.
+    """
+
+    def __init__(self, *, sample_rate: int, method: str = "default", seeds: Mapping[str, Tensor] | None = None) -> None:
+        super().__init__()
+        self.sample_rate, self.method = checks.rate(sample_rate), checks.one_of("method", method, METHODS)
+        self.seeds = {drum: synthesise_drum(drum, self.sample_rate) for drum in DRUMS}
+        for drum, sound in (seeds or {}).items():
+            channels = _as_channels(sound, f"the {checks.one_of('drum', drum, DRUMS)} seed")
+            if not channels.any():
+                raise HPSSError(f"the {drum} seed is silent")
+            self.seeds[drum] = channels[channels.abs().amax(1).argmax()] / peak_scale(channels, 2)[0]
+
+    def forward(self, waveform: Tensor) -> dict[str, Hits]:
+        channels = _as_channels(waveform, "waveform")
+        return self.over_sections((channels[:, span] for span in self.sections(channels.shape[1])), channels.shape[1])
+
+    def sections(self, length: int) -> list[slice]:
+        """The overlapping pieces in which to read `length` samples."""
+        margin = MARGIN_SECONDS * self.sample_rate
+        return [slice(max(0, core.start - margin), min(length, core.stop + margin)) for core in self._cores(length)]
+
+    def over_sections(self, pieces: Iterable[Tensor], length: int) -> dict[str, Hits]:
+        """The hits in audio of `length` samples, given the (channel, time) pieces that `sections` names."""
+        found: dict[str, list[Hits]] = {drum: [] for drum in DRUMS}
+        for piece, span, core in zip(pieces, self.sections(length), self._cores(length), strict=True):
+            for drum, hits in self._detect(piece).items():
+                times = hits.times + span.start / self.sample_rate
+                kept = (times >= core.start / self.sample_rate) & (times < core.stop / self.sample_rate)
+                found[drum].append(Hits(times[kept], hits.strengths[kept], hits.template))
+        return {drum: _join(parts) for drum, parts in found.items()}
+
+    def _cores(self, length: int) -> list[slice]:
+        return spans(length, SECTION_SECONDS * self.sample_rate, self.sample_rate)
+
+    def _detect(self, piece: Tensor) -> dict[str, Hits]:
+        with torch.no_grad(), full_precision(piece):
+            piece = piece / peak_scale(piece, 2)
+            seeds = {drum: sound.to(piece) for drum, sound in self.seeds.items()}
+            if self.method == "default":
+                return adaptive.detect(piece, self.sample_rate, seeds)
+            return paper.detect(piece, self.sample_rate, seeds, adaptation=self.method == "paper")
+
+
+def _as_channels(waveform: Tensor, name: str) -> Tensor:
+    checks.check_waveform(waveform)
+    if waveform.ndim > 2 or not 0 < waveform.numel() // waveform.shape[-1] <= checks.MAX_CHANNELS:
+        raise HPSSError(f"{name} must be one sound, (time,) or (channel, time), got {tuple(waveform.shape)}")
+    if not (waveform.amax().isfinite() and waveform.amin().isfinite()):
+        raise HPSSError(f"{name} holds NaN or infinite samples")
+    return widen(waveform.detach()).reshape(-1, waveform.shape[-1])
+
+
+def _join(parts: list[Hits]) -> Hits:
+    times, strengths = torch.cat([part.times for part in parts]), torch.cat([part.strengths for part in parts])
+    distinct = times.diff(prepend=times[:1] - 1) > 0.015  # two sections can both claim a hit on their border
+    return Hits(times[distinct], strengths[distinct], max(parts, key=lambda part: len(part.times)).template)

@@ -1,0 +1,34 @@
+"""From songs to one figure, with a confidence interval."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+Scores = Mapping[str, Mapping[str, float | None]]
+
+
+def centre(values: Sequence[float], statistic: str) -> tuple[float, list[float] | None]:
+    """The "median" or "mean", and its 95% interval from a seeded bootstrap over songs. One song gives no interval."""
+    reduce, data = getattr(np, statistic), np.asarray(values)
+    if len(data) < 2:
+        return float(reduce(data)), None
+    random = np.random.default_rng(0)
+    draws = [reduce(random.choice(data, len(data))) for _ in range(1000)]
+    return float(reduce(data)), np.quantile(draws, [0.025, 0.975]).tolist()
+
+
+def aggregate(songs: Sequence[Scores], statistic: str) -> dict[str, Any]:
+    """`scores`, `intervals` and `counts`, each by part and metric, over the songs that have a score."""
+    gathered: dict[str, dict[str, list[float]]] = {}
+    for song in songs:
+        for part, metrics in song.items():
+            for metric, value in metrics.items():
+                gathered.setdefault(part, {}).setdefault(metric, []).extend([] if value is None else [value])
+    result: dict[str, Any] = {"scores": {}, "intervals": {}, "counts": {}}
+    for part, columns in gathered.items():
+        for metric, values in columns.items():
+            figures = (*(centre(values, statistic) if values else (None, None)), len(values))
+            for table, figure in zip(result.values(), figures):
+                table.setdefault(part, {})[metric] = figure
+    return result

@@ -1,0 +1,36 @@
+"""Recall, precision and F of onset times."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+TOLERANCE_SECONDS = 0.03
+
+
+class Tally(NamedTuple):
+    matched: int = 0
+    annotated: int = 0
+    detected: int = 0
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(self, other)))
+
+    @property
+    def f(self) -> float:
+        return 2 * self.matched / max(1, self.annotated + self.detected)
+
+    def figures(self) -> dict[str, float]:
+        """As in mir_eval, a ratio with nothing to count is 0."""
+        recall, precision = self.matched / max(1, self.annotated), self.matched / max(1, self.detected)
+        return {"recall": recall, "precision": precision, "F": self.f, **self._asdict()}
+
+
+def tally(annotated: Sequence[float], detected: Sequence[float], tolerance: float = TOLERANCE_SECONDS) -> Tally:
+    """Pair as many as can be. On a line, giving each detection the earliest annotation in reach is optimal."""
+    waiting, matched = sorted(annotated, reverse=True), 0
+    for time in sorted(detected):
+        while waiting and waiting[-1] < time - tolerance:
+            waiting.pop()
+        if waiting and waiting[-1] <= time + tolerance:
+            waiting.pop()
+            matched += 1
+    return Tally(matched, len(annotated), len(detected))

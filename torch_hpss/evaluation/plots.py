@@ -1,0 +1,76 @@
+"""Pictures, drawn without pyplot so that they need no display and share no state."""
+
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..ops.levels import energy
+from ..ops.stft import STFT, window_size
+
+_DRUM_MARKS = {"kick": (70, "o", "#4dd2ff"), "snare": (400, "s", "#7dff8a"), "hihat": (6000, "v", "white")}
+
+
+def _plain(text: str) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return text.encode(errors="replace").decode().replace("$", r"\$")
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="png", dpi=90)
+    return buffer.getvalue()
+
+
+def spectrograms(signals: Mapping[str, Tensor], rate: int, hits: Mapping[str, Sequence[float]] | None = None) -> Figure:
+    """Each (channel, time) signal on one dB scale and a logarithmic frequency axis, with `hits` over the first."""
+    stft = STFT(window_size(0.046, rate))
+    hertz = torch.logspace(1.6, float(torch.tensor(rate / 2).log10()), 300)
+    rows = (hertz * stft.n_fft / rate).round().long().clamp_max(stft.n_fft // 2)
+    levels = {name: 10 * (energy(stft.forward(x)).mean(0)[rows] + 1e-20).log10() for name, x in signals.items()}
+    top = max(float(level.max()) for level in levels.values())
+    figure = Figure((10, 1.9 * len(signals) + (2.2 if hits else 0.6)), layout="constrained")
+    axes = figure.subplots(len(signals), 1, sharex=True, squeeze=False)[:, 0]
+    for plot, (name, level) in zip(axes, levels.items()):
+        times = torch.arange(level.shape[1]) * stft.hop_length / rate
+        mesh = plot.pcolormesh(times, hertz, level - top, vmin=-80, vmax=0, cmap="magma", rasterized=True)
+        plot.set(yscale="log", ylabel="Hz")
+        plot.set_title(_plain(name), loc="left", fontsize=10)
+    for drum, onsets in (hits or {}).items():
+        height, marker, colour = _DRUM_MARKS[drum]
+        heights = [min(height, 0.4 * rate)] * len(onsets)
+        axes[0].scatter(onsets, heights, 28, colour, marker=marker, edgecolors="black", linewidths=0.6, label=drum)
+    if hits:
+        figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    axes[-1].set_xlabel("seconds")
+    figure.colorbar(mesh, ax=list(axes), label="dB", pad=0.01, aspect=30)
+    return figure
+
+
+def box_plots(values: Mapping[str, Mapping[str, Sequence[float]]], metric: str) -> Figure:
+    """One panel a part and one box a method, from `values[part][method]`."""
+    methods = list(dict.fromkeys(method for part in values.values() for method in part))
+    figure = Figure((10, 1.1 + 0.4 * len(methods)), layout="constrained")
+    for plot, (part, songs) in zip(figure.subplots(1, len(values), sharey=True, squeeze=False)[0], values.items()):
+        plot.boxplot([songs.get(method, []) for method in methods], orientation="horizontal", widths=0.6)
+        plot.set_yticks(range(1, len(methods) + 1), [_plain(method) for method in methods])
+        plot.set(title=part, xlabel=f"{metric} (dB)", ylim=(len(methods) + 0.6, 0.4))
+        plot.grid(axis="x", alpha=0.3)
+    return figure
+
+
+def curves(lines: Mapping[str, Sequence[Sequence[float]]], xlabel: str, ylabel: str, *, log: bool = False) -> Figure:
+    """One line for each list of [x, y] points."""
+    figure = Figure((10, 4.5), layout="constrained")
+    plot = figure.subplots()
+    styles = ("-", "--", ":")
+    drawn = [plot.plot(*zip(*points), styles[i // 10 % 3])[0] for i, points in enumerate(lines.values())]
+    plot.set(xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
+    plot.grid(alpha=0.3)
+    figure.legend(drawn, [_plain(name) for name in lines], loc="outside right upper", fontsize=8)
+    return figure

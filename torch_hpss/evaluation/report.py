@@ -1,0 +1,82 @@
+"""An evaluation's summary as table rows, pictures and one self-contained page."""
+
+import base64
+import io
+from collections.abc import Iterator, Mapping
+from importlib import resources
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import soundfile
+from torch import Tensor
+
+from . import plots
+
+CSV_HEADER = ("method", "song", "part", "metric", "score", "notes")
+
+
+class Example(NamedTuple):
+    title: str
+    rate: int
+    signals: dict[str, Tensor]
+
+
+def csv_rows(summary: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
+    for label, method in summary["methods"].items():
+        for name, song in method["songs"].items():
+            for part, metrics in song["scores"].items():
+                for metric, value in metrics.items():
+                    yield label, name, part, metric, value, "; ".join(song["notes"])
+
+
+def song_values(method: Mapping[str, Any], part: str, metric: str) -> dict[str, float]:
+    """Each song's score, where it has one."""
+    values = {name: song["scores"].get(part, {}).get(metric) for name, song in method["songs"].items()}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def columns(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Every (part, metric) that some method has."""
+    scores = (method["scores"] for method in summary["methods"].values())
+    return list(dict.fromkeys((part, metric) for table in scores for part in table for metric in table[part]))
+
+
+def pictures(summary: Mapping[str, Any]) -> dict[str, bytes]:
+    """PNG files by name: the box plots, and whichever curves were recorded."""
+    methods, metric, figures = summary["methods"], summary["metric"], {}
+    if parts := [part for part, name in columns(summary) if name == metric]:
+        values = {part: {k: list(song_values(m, part, metric).values()) for k, m in methods.items()} for part in parts}
+        figures["scores.png"] = plots.box_plots(values, metric)
+    if lines := {label: method["convergence"] for label, method in methods.items() if method.get("convergence")}:
+        figures["convergence.png"] = plots.curves(lines, "iteration", "mean SDR improvement (dB)")
+    if objective := summary.get("objective"):
+        least = min(value for curve in objective.values() for _, value in curve)
+        lines = {f"range {k}": [[t, v - least] for t, v in curve if v > least] for k, curve in objective.items()}
+        figures["objective.png"] = plots.curves({k: v for k, v in lines.items() if v}, "seconds", "J - min J", log=True)
+    return {name: plots.png(figure) for name, figure in figures.items()}
+
+
+def _inline(data: bytes, kind: str) -> str:
+    return f"data:{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def _rendered(example: Example) -> dict[str, Any]:
+    peak = max(1.0, *(float(x.abs().max()) for x in example.signals.values()))
+    players = {}
+    for name, samples in example.signals.items():
+        buffer = io.BytesIO()
+        soundfile.write(buffer, np.asarray(samples[:2].T / peak), example.rate, "PCM_16", format="WAV")
+        players[name] = _inline(buffer.getvalue(), "audio/wav")
+    picture = _inline(plots.png(plots.spectrograms(example.signals, example.rate)), "image/png")
+    return {"title": example.title, "picture": picture, "players": players}
+
+
+def html_report(summary: Mapping[str, Any], figures: Mapping[str, bytes], examples: list[Example]) -> str:
+    source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    return jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+        summary=summary,
+        columns=columns(summary),
+        figures={name: _inline(data, "image/png") for name, data in figures.items()},
+        examples=[_rendered(example) for example in examples],
+    )

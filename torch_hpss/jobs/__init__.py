@@ -1,0 +1,29 @@
+"""The commands, as functions. Each is imported on first use, so that separating does not wait for Matplotlib."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ..data.demo import demo_song
+    from ..data.weights import load_weights, save_weights
+    from .drum_hits import drums
+    from .evaluation_run import evaluate
+    from .separation import separate
+    from .training import train
+
+_HOMES = {
+    "demo_song": "..data.demo",
+    "drums": ".drum_hits",
+    "evaluate": ".evaluation_run",
+    "load_weights": "..data.weights",
+    "save_weights": "..data.weights",
+    "separate": ".separation",
+    "train": ".training",
+}
+__all__ = ["demo_song", "drums", "evaluate", "load_weights", "save_weights", "separate", "train"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)

@@ -1,0 +1,177 @@
+"""Configs: validated YAML, with a section for each command."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import yaml
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
+
+from ..data.text import read_text
+from ..ops import checks
+from ..ops.checks import HPSSError
+from .outcome import PathLike, UsageError
+
+VERSION = 1
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    return (info.context or Path()) / path.expanduser()
+
+
+File = Annotated[Path, AfterValidator(_beside_config)]
+Rate = Annotated[int, Field(ge=checks.MIN_SAMPLE_RATE, le=checks.MAX_SAMPLE_RATE)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, Mapping) else ():
+            checks.one_of("key", key, cls.model_fields)
+        return {} if given is None else given
+
+    def updated(self, **given: Any) -> Self:
+        """With the values that are not `None` replaced, as flags replace a config's."""
+        return _validate(type(self), dict(self) | {k: v for k, v in given.items() if v is not None}, "", None)
+
+
+class MethodSection(Section):
+    name: str
+    label: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
+    weights: File | None = None
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _bare_name(cls, given: Any, handler: Any) -> Any:
+        return handler({"name": given} if isinstance(given, str) else given)
+
+
+class SeparateSection(Section):
+    format: Literal["wav", "wav16", "wav24", "flac"] = "wav"
+    sample_rate: Rate | None = None
+    channels: Annotated[list[Count], Field(min_length=1, max_length=checks.MAX_CHANNELS)] | None = None
+    remix_db: Annotated[float, Field(ge=-200, le=60)] | None = None
+
+
+class RoomSection(Section):
+    responses: tuple[File, File] | None = None
+    size: tuple[Positive, Positive, Positive] = (7.0, 5.5, 3.0)
+    reverberation: Annotated[float, Field(gt=0, le=3)] = 0.3
+    spacing: Positive = 0.0566
+    angles: tuple[float, float] = (50.0, 130.0)
+    distance: Positive = 2.0
+    sample_rate: Rate = 16000
+    seconds: Positive = 12.0
+    harmonic_stems: Annotated[list[str], Field(min_length=1)] = ["other"]
+    convergence_every: Count | None = None
+
+
+class ObjectiveSection(Section):
+    ranges: list[Annotated[int, Field(ge=1, le=checks.MAX_KERNEL // 2)]] = [1, 2, 3, 5, 10, 20]
+    n_iter: Count = 50
+    w: Positive = 1.0
+    mu: Positive = 0.01
+    seconds: Positive = 14.0
+    n_fft: Annotated[int, Field(ge=4, le=checks.MAX_N_FFT)] = 1024
+
+
+class EvaluateSection(Section):
+    subset: str | None = None
+    sample_rate: Rate | None = None
+    bss_eval: bool = False
+    ideal_mask: bool = True
+    energy_shares: bool = False
+    objective: ObjectiveSection | None = None
+    room: RoomSection | None = None
+
+
+class TrainSection(Section):
+    steps: Count = 1000
+    batch_size: Count = 4
+    crop_seconds: Positive = 3.0
+    learning_rate: Positive = 3e-3
+    remix: Annotated[float, Field(ge=0, le=1)] = 0.5
+    gain_db: Annotated[float, Field(ge=0, le=40)] = 5.0
+    validation: Annotated[float, Field(gt=0, lt=1)] | Annotated[list[str], Field(min_length=1)] = 0.2
+    validate_every: Count = 50
+    channels: Count = 16
+    sample_rate: Rate | None = None
+    seed: Annotated[int, Field(ge=0, le=2**32)] = 0
+
+
+class Config(Section):
+    version: int = VERSION
+    method: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    weights: File | None = None
+    methods: list[MethodSection] = Field(default_factory=list)
+    separate: SeparateSection = SeparateSection()
+    evaluate: EvaluateSection = EvaluateSection()
+    train: TrainSection = TrainSection()
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.methods and (self.method or self.options or self.weights):
+            raise ValueError("give `methods`, or `method` with its `options` and `weights`, but not both")
+        return self
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+# YAML 1.1 reads 1e-3 and inf as text.
+_Loader.add_implicit_resolver(
+    "!number", re.compile(r"^([-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+|inf)$"), list("-+.0123456789i")
+)
+_Loader.add_constructor("!number", lambda _, node: float(node.value))
+
+
+def parse_yaml(text: str, where: object) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else " ".join(str(error).split())
+        raise UsageError(f"{where}: not valid YAML: {cause}") from error
+
+
+def _validate(kind: Any, given: Any, prefix: str, folder: Path | None) -> Any:
+    try:
+        return kind.model_validate(given, context=folder)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(str(part) for part in first["loc"] if not re.search(r"[\[-]", str(part)))
+        own = first["type"] == "value_error"
+        cause = first["msg"].removeprefix("Value error, ") if own else f"{first['msg']}, got {first['input']!r:.80}"
+        raise UsageError(f"{prefix}{place}{': ' if place else ''}{cause}") from None
+
+
+def load_config(config: PathLike | Mapping[str, Any] | None) -> Config:
+    """From a YAML file, or a mapping of the same shape. Paths in a file are relative to it."""
+    if config is None or isinstance(config, Mapping):
+        given, prefix, folder = config, "config: ", None
+    else:
+        try:
+            given, prefix, folder = parse_yaml(read_text(Path(config)), config), f"{config}: ", Path(config).parent
+        except HPSSError as error:
+            raise UsageError(str(error)) from error
+    if not isinstance(given, Mapping | None):
+        raise UsageError(f"{prefix}should be lines of `key: value`, got {given!r:.60}")
+    if given and str(given.get("version", VERSION)) not in (str(VERSION), f"{VERSION}.0"):
+        raise UsageError(f"{prefix}config version {given['version']} is not one this torch_hpss reads ({VERSION})")
+    return _validate(Config, given, prefix, folder)
