@@ -34,7 +34,7 @@ METHODS = {
     "iterative": Method(IterativeHPSS, _MUSIC),
     "long-range": Method(LongRangeHPSS, _MUSIC),
     "filter": Method(FilterHPSS, _MUSIC),
-    "two-stage": Method(TwoStageHPSS, {"n_fft": 2048 / 44100, "long_n_fft": 16384 / 44100}),
+    "two-stage": Method(TwoStageHPSS, {"n_fft": 2048 / 44100, "long_n_fft": 8192 / 44100}),
     "streaming": Method(StreamingHPSS),
     "learned": Method(LearnedHPSS),
     "array": Method(ArrayHPSS, {"n_fft": 0.512}),

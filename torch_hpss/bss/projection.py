@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
-from ..ops.matrices import inverse, load_diagonal, plane_energy
+from ..ops.matrices import inverse, plane_energy
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
 from .recording import Demixing, Recording
@@ -19,9 +19,9 @@ def project_rows(recording: Recording, matrices: Tensor, weights: Tensor) -> Ten
     count = weights.shape[-1] if recording.frames is None else recording.frames
     rows = list(matrices.unbind(-2))
     for source, weight in enumerate((weights / count).unbind(-3)):
-        covariance = load_diagonal(recording.covariance(weight), 1e-7, 1e-12)
+        covariance = recording.covariance(weight)
         column = inverse(torch.stack(rows, -2) @ covariance)[..., source : source + 1]
-        rows[source] = (column.mH * ((column.mH @ covariance @ column).real + 1e-100).rsqrt()).squeeze(-2)
+        rows[source] = (column.mH * ((column.mH @ covariance @ column).real.abs() + 1e-100).rsqrt()).squeeze(-2)
     return torch.stack(rows, -2)
 
 

@@ -103,13 +103,17 @@ class Recording:
             self.colour = self.colour @ torch.complex(turns.cos(), turns.sin()) / math.sqrt(len(steps))
         self.whitener = inverse(self.colour)
         self.planes = (plane_matrix(self.whitener) @ wide).to(spectrogram.real.dtype)
+        self.gram = plane_outer(self.planes, self.planes)
 
     def identity(self) -> Tensor:
         return eye_like(self.colour).to(self.dtype).expand_as(self.colour)
 
-    def demix(self, matrices: Tensor) -> Tensor:
-        """W x, as planes."""
-        return plane_matrix(matrices.to(self.dtype)) @ self.planes
+    def demix(self, matrices: Tensor, onto: Tensor | None = None) -> Tensor:
+        """W x, as planes; or `onto`, with W x added in place."""
+        real = plane_matrix(matrices.to(self.dtype))
+        if onto is None:
+            return real @ self.planes
+        return onto.flatten(0, -3).baddbmm_(real.flatten(0, -3), self.planes.flatten(0, -3)).view_as(onto)
 
     def gains(self, matrices: Tensor) -> Tensor:
         """Projection back: each source's gain to the first microphone, (..., freq, source, 1)."""
@@ -125,12 +129,15 @@ class Recording:
 
     def covariance(self, weights: Tensor) -> Tensor:
         """The sum over frames of weight x x^H, for weights that broadcast to (..., freq, frames)."""
-        return plane_outer(self.planes * weights.unsqueeze(-2), self.planes).to(torch.complex128)
+        total = plane_outer(self.planes * weights.unsqueeze(-2), self.planes).to(torch.complex128)
+        # The sum's rounding alone can make it indefinite when the channels are copies.
+        return load_diagonal(total, max(1e-7, 50 * torch.finfo(self.planes.dtype).eps), 1e-12)
 
     def fit(self, targets: Tensor) -> Tensor:
         """The matrices whose outputs are nearest to complex (..., source, freq, frames) `targets`."""
-        gram = load_diagonal(plane_outer(self.planes, self.planes), 1e-6, 1e-6)
-        return plane_outer(to_planes(targets.transpose(-3, -2)), self.planes) @ inverse(gram)
+        return plane_outer(to_planes(targets.transpose(-3, -2)), self.planes) @ inverse(
+            load_diagonal(self.gram, 1e-6, 1e-6)
+        )
 
     def hpss_start(self) -> Tensor:
         """Matrices that imitate one-channel HPSS: row 0 is harmonic and row 1 percussive in every bin."""

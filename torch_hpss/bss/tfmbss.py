@@ -2,15 +2,17 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..ops import checks
+from ..ops.blocks import needs_gradient
 from ..ops.checks import HPSSError, Scalar
 from ..ops.levels import energy
-from ..ops.matrices import from_planes, plane_energy, plane_outer, prox_log_det
+from ..ops.matrices import frame_energy, from_planes, plane_energy, plane_outer, product, prox_log_det
 from ..ops.settings import Learnable, Settings, Span
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
@@ -19,6 +21,7 @@ from .recording import Demixing, Recording
 from .spatial import Callback, SpatialSeparator, half_overlap, on_spectrogram
 
 Mask = Callable[[Tensor], Tensor]
+_State = tuple[Tensor, Tensor, Tensor, Any]
 
 _PLAIN: dict[str, Any] = {
     "n_iter": 100,
@@ -123,37 +126,47 @@ class TFMBSS(SpatialSeparator):
             return recording.finish(matrices, shares, reassign=self.reassign)
 
         start = recording.hpss_start() if self.init == "hpss" else recording.identity()
+        start = torch.empty_like(recording.gram).copy_(start)  # the layout that each step keeps
         report = self.callback
-        state = self.unroll(
-            lambda _, state: self._step(recording, *state, **now),
-            (start, torch.zeros_like(recording.planes), None),
-            self.n_iter,
-            None if report is None else lambda index, state: report(index, finish(state[0])),
-        )
-        return finish(state[0])
+        # A step is a hundred small operations, and without autograd's bookkeeping they take a sixth less time.
+        ours_alone = isinstance(self.mask, EnergyMask) and report is None and not torch.compiler.is_compiling()
+        quick = ours_alone and not needs_gradient(spectrogram, *self.parameters())
+        with torch.inference_mode() if quick else nullcontext():
+            state = self.unroll(
+                lambda _, state: self._step(recording, state, **now),
+                (start, torch.zeros_like(recording.planes), torch.zeros_like(start), None),
+                self.n_iter,
+                None if report is None else lambda index, state: report(index, finish(state[0])),
+            )
+        return finish(state[0].clone())
 
-    def _step(
-        self, recording: Recording, w: Tensor, y: Tensor, last: Any, *, mu1: Scalar, mu2: Scalar, alpha: Scalar
-    ) -> tuple[Tensor, Tensor, Any]:
-        """Algorithm 1, lines 2 to 6, with the smoothing of equation 15. `y` and `z` are planes."""
-        proposal = prox_log_det(w - (mu1 * mu2) * plane_outer(y, recording.planes), mu1)
-        z = recording.demix(2 * proposal - w).add_(y)
+    def _step(self, recording: Recording, state: _State, *, mu1: Scalar, mu2: Scalar, alpha: Scalar) -> _State:
+        """Algorithm 1, lines 2 to 6, with the smoothing of equation 15.
+
+        The dual variable is held as y = u + B x. Lines 4 and 5 then come to u = (1 - alpha M) z and
+        B = (alpha - 1) (2 w~ - w), which takes one pass over the spectrogram in place of four.
+        """
+        w, u, b, last = state
+        correlation = plane_outer(u, recording.planes) + product(b, recording.gram)
+        proposal = prox_log_det(w - (mu1 * mu2) * correlation, mu1)
+        change = proposal - w
+        ahead = proposal + change
+        # A checkpoint reruns steps from a stored u, so that must survive whenever there may be gradients.
+        in_place = not needs_gradient(u, ahead) and not (self.unroll.checkpoint and torch.is_grad_enabled())
+        z = recording.demix(b + ahead, onto=u if in_place else u.clone())
         seen = z if self.mask_input == "dual" else recording.demix(proposal)
         mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames)
         if self.smoothing:
             log_mask = mask.clamp_min(1e-12).log()
             last = log_mask if last is None else torch.lerp(log_mask, last, self.smoothing)
             mask = last.exp()
-        rejected = (z.unflatten(-2, (2, -1)) * (1 - mask).transpose(-3, -2).unsqueeze(-3)).flatten(-3, -2)
-        if isinstance(alpha, float) and alpha == 1:
-            return proposal, rejected, last
-        return (
-            w + alpha * (proposal - w),
-            torch.lerp(y, rejected, alpha if isinstance(alpha, float) else alpha.to(y)),
-            last,
-        )
+        kept, z = (1 - alpha * mask).transpose(-3, -2).unsqueeze(-3), z.unflatten(-2, (2, -1))
+        u = z.mul_(kept) if in_place and not kept.requires_grad else z * kept
+        return w + alpha * change, u.flatten(-3, -2), (alpha - 1) * ahead, last
 
     def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None) -> Tensor:
+        if isinstance(self.mask, GroupMask) and gains is None:  # it needs only each frame's total
+            return self.mask.from_energies(frame_energy(planes).unsqueeze(-2), frames)
         if isinstance(self.mask, EnergyMask):
             energies = plane_energy(planes) if gains is None else plane_energy(planes) * energy(gains)
             return self.mask.from_energies(energies.transpose(-3, -2), frames)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..ops.checks import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, HPSSError
-from .truncation import truncation
+from .truncation import last_ogg_page, truncation
 
 # Playlist formats are left out: they would have the decoder open other files or addresses.
 _CONTAINERS = "mov,mp4,m4a,mp3,aac,ogg,wav,w64,aiff,flac,caf,au,matroska,webm,asf,wv"
@@ -195,7 +195,7 @@ def open_audio(path: Path, *, stream: int = 0, rate: int | None = None, channels
             raise HPSSError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
         if sign := truncation(path):
             raise HPSSError(f"{path}: truncated: {sign}")
-        source = _open_uncompressed(path) or _Decoded(path, stream)
+        source = _try_soundfile(path) or _Decoded(path, stream)
     except OSError as error:
         raise HPSSError(f"{path}: cannot be read: {error.strerror}") from error
     if source.length == 0:
@@ -203,11 +203,15 @@ def open_audio(path: Path, *, stream: int = 0, rate: int | None = None, channels
     return source if rate in (None, source.rate) and not channels else _Converted(source, rate or source.rate, channels)
 
 
-def _open_uncompressed(path: Path) -> Source | None:
-    """libsndfile only estimates an MP3's length, and cannot seek exactly in lossy streams: those go to PyAV."""
+def _try_soundfile(path: Path) -> Source | None:
+    """libsndfile only estimates an MP3's length, and stops after the first of chained Ogg streams."""
     with path.open("rb", buffering=0) as raw:
-        head = raw.read(4)
-        if head[:3] == b"ID3" or head[:1] == b"\xff" or head == b"OggS":
+        head = raw.read(18)
+        if (
+            head[:3] == b"ID3"
+            or head[:1] == b"\xff"
+            or (head[:4] == b"OggS" and last_ogg_page(raw)[14:18] != head[14:])
+        ):
             return None
         raw.seek(0)
         try:

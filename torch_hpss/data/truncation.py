@@ -48,9 +48,13 @@ def _boxes(file: BinaryIO, size: int) -> str | None:
     return None
 
 
-def _ogg(file: BinaryIO, size: int) -> str | None:
-    tail = _at(file, max(0, size - 2**17), 2**17)
-    page = tail[tail.rfind(b"OggS\0") :]
+def last_ogg_page(file: BinaryIO) -> bytes:
+    tail = _at(file, max(0, file.seek(0, os.SEEK_END) - 2**17), 2**17)
+    return tail[tail.rfind(b"OggS\0") :]
+
+
+def _ogg(file: BinaryIO) -> str | None:
+    page = last_ogg_page(file)
     if len(page) < 27 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]]):
         return "its last Ogg page is incomplete"
     return None if page[5] & 4 else "its Ogg stream has no closing page"
@@ -93,7 +97,7 @@ def truncation(path: Path) -> str | None:
         if head[4:8] == b"ftyp":
             return _boxes(file, size)
         if head[:4] == b"OggS":
-            return _ogg(file, size)
+            return _ogg(file)
         while head[:3] == b"ID3" and len(head) >= 10:
             start += 10 + sum(byte << 7 * (3 - i) for i, byte in enumerate(head[6:10]))
             head = _at(file, start, 12)

@@ -6,7 +6,7 @@ from ..ops import checks
 from ..ops.checks import Pair, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, compress, energy
-from ..ops.masks import soft_mask
+from ..ops.masks import power_share
 from ..ops.neighbours import moving_average
 from ..ops.settings import POWER, Learnable, Settings, Span
 from ..ops.stft import STFT
@@ -22,7 +22,7 @@ def _harmonic_mask(
     level = compress(energies, gamma)
     harmonic = moving_average(level, kernel_size[0], TIME, frames)
     percussive = moving_average(level, kernel_size[1], FREQ)
-    return soft_mask(harmonic, percussive, power / gamma)
+    return power_share(harmonic, percussive, power / gamma)
 
 
 def filter_hpss(

@@ -10,7 +10,7 @@ from ..ops.blocks import block_elements, in_blocks, needs_gradient
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, compress, drop_padding, energy, widen
-from ..ops.masks import soft_mask
+from ..ops.masks import power_share
 from ..ops.neighbours import neighbour_sum
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings
 from ..ops.stft import STFT
@@ -33,7 +33,7 @@ def neighbour_share(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: S
 
 def _blog_share(total: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scalar) -> tuple[Tensor, Tensor]:
     """The same update on energies, without the neighbours' square roots."""
-    mask = soft_mask(neighbour_sum(harmonic, TIME), ratio * neighbour_sum(percussive, FREQ), 2.0)
+    mask = power_share(neighbour_sum(harmonic, TIME), ratio * neighbour_sum(percussive, FREQ), 2.0)
     return total * mask, total * (1 - mask)
 
 
@@ -91,11 +91,11 @@ def _harmonic_mask(
     if form == "blog":
         parts = (energies, energies) if start is None else (start[0], start[1])
         parts = unroll(lambda _, parts: _blog_share(energies, *parts, ratio), parts, n_iter)
-        return soft_mask(*parts, power / 2)
+        return power_share(*parts, power / 2)
     root = drop_padding(compress(energies, 0.5), frames)
     parts = (root * 0.5**0.5,) * 2 if start is None else (compress(start[0], 0.5), compress(start[1], 0.5))
     harmonic, percussive = smooth_roots(root, parts, ratio, n_iter, unroll)
-    return soft_mask(energy(harmonic), energy(percussive), power)
+    return power_share(energy(harmonic), energy(percussive), power)
 
 
 def _checked(n_iter: Any, form: Any, checkpoint: bool, grad_steps: int | None) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from ..ops import checks
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FLOOR, FREQ, TIME, compress, drop_padding, energy
-from ..ops.masks import soft_mask
+from ..ops.masks import power_share
 from ..ops.median import median_over_time, sliding_median
 from ..ops.neighbours import neighbour_sum, ones_along
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings, Span
@@ -125,7 +125,7 @@ def _checked(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, tuple[Sca
 
 def _harmonic_mask(energies: Tensor, frames: Tensor | None, *, gamma: Scalar, power: Scalar, **options: Any) -> Tensor:
     harmonic, percussive = smooth_parts(drop_padding(compress(energies, gamma), frames), frames, **options)
-    return soft_mask(energy(harmonic), energy(percussive), power / (2 * gamma))
+    return power_share(energy(harmonic), energy(percussive), power / (2 * gamma))
 
 
 def long_range_hpss(

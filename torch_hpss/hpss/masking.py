@@ -102,4 +102,6 @@ class MaskingSeparator(Separator):
         frames = self.stft.frames(lengths)
         spectrogram = self.stft.forward(signal, frames)
         masks = self.masks_of(signal, energy(spectrogram), lengths)
+        if masks[1] is None and not needs_gradient(spectrogram, masks[0]) and not torch.compiler.is_compiling():
+            return [self.stft.inverse(spectrogram.mul_(masks[0]), signal.shape[-1], frames)]
         return [self.stft.inverse(spectrogram * m, signal.shape[-1], frames) for m in masks if m is not None]

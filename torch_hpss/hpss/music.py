@@ -1,6 +1,7 @@
 """The default for produced music: three cues, weighed as log-odds that a bin is percussive."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,21 +19,37 @@ from .masking import MaskingSeparator, apply_masks, level_spectrogram
 
 WINDOW_SECONDS = 4096 / 44100
 _KERNEL, _BAND = 15, 31
-# Log-odds: a constant, the weights of the two logarithmic cues, and the lift and corner of the low shelf.
-_CONSTANT, _RISE, _GUIDE, _SHELF, _SHELF_HERTZ = 1.0, 3.5, 0.9, 4.0, 250.0
 _SILENT = 1e-18
 
 
-def percussive_odds(energies: Tensor, guides: Sequence[Tensor], sample_rate: int, frames: Tensor | None) -> Tensor:
+class Cues(NamedTuple):
+    """The weight of each cue, in log-odds."""
+
+    constant: float = -1.0
+    rise: float = 2.0
+    clean: float = 1.0
+    guide: float = 1.5
+    bass: float = 4.0
+    bass_hertz: float = 250.0
+
+
+CUES = Cues()
+
+
+def percussive_odds(
+    energies: Tensor, guides: Sequence[Tensor], sample_rate: int, frames: Tensor | None, cues: Cues = CUES
+) -> Tensor:
     """Log-odds that each bin is percussive. `guides` are the energies of other estimates of the percussive part."""
-    # A hit lifts a whole band above its recent level, which a wavering tone does not.
+    # A hit lifts a whole band above its recent level, which a wavering tone does not. `rise` is 1/2 when
+    # steady, and nears 1 for a clean hit.
     rise = moving_average(share(energies, median_over_time(energies, _KERNEL, frames)), _BAND, FREQ)
     # A kick is too narrow for any median along frequency to find, so the bass needs less evidence.
     hertz = torch.linspace(0, sample_rate / 2, energies.shape[FREQ], device=energies.device, dtype=energies.dtype)
-    odds = torch.add(_CONSTANT + _SHELF / (1 + (hertz[:, None] / _SHELF_HERTZ) ** 2), (rise + 1e-6).log(), alpha=_RISE)
+    prior = cues.constant + cues.bass / (1 + (hertz[:, None] / cues.bass_hertz) ** 2)
+    odds = (rise + 1e-6).log_().mul(cues.rise).add_(prior).sub_((1.001 - rise).log_(), alpha=cues.clean)
     lifted = energies + _SILENT
     for guide in guides:
-        odds = odds.add_((guide / lifted).clamp(1e-6, 1.0).log(), alpha=2 * _GUIDE / len(guides))
+        odds.add_((guide / lifted).clamp(1e-6, 1.0).log_(), alpha=cues.guide / len(guides))
     return odds
 
 

@@ -50,7 +50,7 @@ class TwoStageHPSS(Separator):
         self,
         *,
         n_fft: int = 2048,
-        long_n_fft: int = 16384,
+        long_n_fft: int = 8192,
         kernel_size: Pair[int] = KERNEL_SIZE,
         long_kernel_size: Pair[int] = LONG_KERNEL_SIZE,
         power: float = 2.0,

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
+from torch.utils import _pytree
 
 from .checks import check_waveform, item_lengths
 from .levels import drop_padding, full_precision, narrow, peak_scale, widen
@@ -25,6 +26,10 @@ class SeparationWithVocal(NamedTuple):
     harmonic: Tensor
     percussive: Tensor
     vocal: Tensor
+
+
+for _result in (Separation, SeparationWithResidual, SeparationWithVocal):  # or `torch.export.save` refuses them
+    _pytree._register_namedtuple(_result, serialized_type_name=f"torch_hpss.{_result.__name__}")
 
 
 class Separator(nn.Module):

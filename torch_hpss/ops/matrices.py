@@ -1,4 +1,7 @@
-"""Algebra on many small complex matrices, (..., n, n), with closed forms for n = 2 and finite gradients."""
+"""Algebra on many small complex matrices, (..., n, n), with closed forms for n = 2 and finite gradients.
+
+Results lie in memory with each entry's values together, since an inner loop of length 2 cannot be vectorised.
+"""
 
 import torch
 from torch import Tensor
@@ -21,6 +24,13 @@ def _cofactors(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The cofactor matrices and the determinants, for n = 2."""
     a, b, c, d = matrices.flatten(-2).unbind(-1)
     return torch.stack([d, -c, -b, a], -1).unflatten(-1, (2, 2)), (a * d - b * c)[..., None, None]
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """`first @ second`, in the layout of its inputs."""
+    if first.shape[-1] != 2:
+        return first @ second
+    return torch.addcmul(first[..., :1] * second[..., :1, :], first[..., 1:], second[..., 1:, :])
 
 
 def unit_rows(matrices: Tensor) -> Tensor:
@@ -46,15 +56,17 @@ def prox_log_det(matrices: Tensor, mu: Scalar) -> Tensor:
     if matrices.shape[-1] != 2:
         return _prox_by_svd(matrices, mu)
     # phase(det) conj(cofactors) is W with its two singular values exchanged, so the result is a mix of the two.
-    cofactors, det = _cofactors(matrices)
-    frobenius = energy(matrices).sum((-2, -1), keepdim=True)
-    det_squared = energy(det) + 1e-20
-    size = det_squared.sqrt()
-    before = frobenius + 2 * size  # (s1 + s2)^2
-    after = frobenius + 8 * mu + 2 * (det_squared + 4 * mu * frobenius + 16 * mu * mu).sqrt()
-    growth = (after / before).sqrt()
-    shrink = growth.reciprocal()
-    return (0.5 + (growth + shrink) / 4) * matrices + (det * ((growth - shrink) / (4 * size))) * cofactors.conj()
+    entries = matrices.flatten(-2).movedim(-1, 0).contiguous()
+    a, b, c, d = entries.unbind()
+    det, frobenius = torch.addcmul(a * d, b, c, value=-1), (entries * entries.conj()).sum(0).real
+    size = det.abs() + 1e-10
+    before = torch.add(frobenius, size, alpha=2)  # (s1 + s2)^2
+    lifted = frobenius + 4 * mu
+    after = torch.add(lifted + 4 * mu, torch.addcmul((4 * mu) * lifted, size, size).sqrt(), alpha=2)
+    growth = (after / before).sqrt() / 4
+    shrink = growth * before / after
+    exchanged = torch.stack([d, -c, -b, a]).conj() * (det * ((growth - shrink) / size))
+    return torch.addcmul(exchanged, growth + shrink + 0.5, entries).movedim(0, -1).unflatten(-1, (2, 2))
 
 
 def _prox_by_svd(matrices: Tensor, mu: Scalar) -> Tensor:
@@ -70,8 +82,8 @@ def _prox_by_svd(matrices: Tensor, mu: Scalar) -> Tensor:
 
 
 def joint_diagonaliser(first: Tensor, second: Tensor) -> Tensor:
-    """Rows that diagonalise two 2 x 2 covariances. Row 0 is the weaker under `first`, row 1 under `second`."""
-    whitener = inverse(cholesky(load_diagonal(first + second, 1e-9, 1e-12)))
+    """Rows that diagonalise two definite 2 x 2 matrices. Row 0 is the weaker under `first`, row 1 under `second`."""
+    whitener = inverse(cholesky(first + second))
     a, b, _, d = (whitener @ first @ whitener.mH).flatten(-2).unbind(-1)
     half = (a - d).real / 2
     # Each sign of `half` has its own form of the eigenvector that does not cancel.
@@ -91,8 +103,9 @@ def from_planes(planes: Tensor) -> Tensor:
 
 def plane_matrix(matrices: Tensor) -> Tensor:
     """The real matrix that acts on planes as `matrices` acts on complex rows."""
-    real, imag = matrices.real, matrices.imag
-    return torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2)
+    entries = matrices.movedim((-2, -1), (0, 1))
+    real, imag = entries.real.contiguous(), entries.imag.contiguous()
+    return torch.cat([torch.cat([real, -imag], 1), torch.cat([imag, real], 1)]).movedim((0, 1), (-2, -1)).contiguous()
 
 
 def plane_energy(planes: Tensor) -> Tensor:
@@ -100,8 +113,17 @@ def plane_energy(planes: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def frame_energy(planes: Tensor) -> Tensor:
+    """The energy of (..., freq, 2 n, frames) summed over frequency, without a full-sized temporary."""
+    first, *rest = planes.split(max(1, planes.shape[-3] // 4), -3)
+    total = first * first
+    for part in rest:
+        total[..., : part.shape[-3], :, :].addcmul_(part, part)
+    return torch.add(*total.sum(-3).chunk(2, -2))
+
+
 def plane_outer(first: Tensor, second: Tensor) -> Tensor:
     """The complex product A B^H of two sets of planes."""
     n, m = first.shape[-2] // 2, second.shape[-2] // 2
-    blocks = first @ second.mT
-    return torch.complex(blocks[..., :n, :m] + blocks[..., n:, m:], blocks[..., n:, :m] - blocks[..., :n, m:])
+    blocks = (first @ second.mT).movedim((-2, -1), (0, 1)).contiguous()
+    return torch.complex(blocks[:n, :m] + blocks[n:, m:], blocks[n:, :m] - blocks[:n, m:]).movedim((0, 1), (-2, -1))

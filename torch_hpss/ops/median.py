@@ -49,13 +49,15 @@ def _slide(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
     keys = _signed_order(keys) if signed else keys
     result = torch.empty_like(keys, dtype=torch.int64 if locate else keys.dtype)
     batch, length, width = keys.shape
+    transposing = keys.is_cpu and keys.stride(1) == 1 and length >= 512
     tile, most = tile_size(size), block_elements(keys) * 4 // result.element_size()
     for along in spans(length, min(max(most // min(width, 128), 4 * tile), 2**15), tile):
         count = along.stop - along.start
         height = count + -count % tile + 2 * tile
         first = along.start - size // 2 - 1
         sources = mirror(torch.arange(first, first + height, device=keys.device), length)
-        columns = spans(width, most // count, 16)
+        # Transposing in and out is quickest in narrow blocks whose width is no power of two.
+        columns = spans(width, min(most // count, 144) if transposing else most // count, 48 if transposing else 16)
         for items in spans(batch, most // (height * columns[0].stop)):
             for across in columns:
                 block = keys[items, :, across]

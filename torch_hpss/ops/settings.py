@@ -22,7 +22,8 @@ class Span(NamedTuple):
         # Unlike a clamp or a sigmoid, a fold has a gradient everywhere, so a setting can start on a bound.
         width = math.log(self.high / self.low)
         offset = (raw - math.log(self.low)) % (2 * width)
-        return (self.low * torch.where(offset <= width, offset, 2 * width - offset).exp()).clamp(self.low, self.high)
+        value = self.low * torch.where(offset <= width, offset, 2 * width - offset).exp()
+        return value + (value.clamp(self.low, self.high) - value).detach()  # mends rounding alone
 
 
 POWER = Span(0.05, 20.0)

@@ -1,0 +1,1 @@
+"""Measurements against peers. `python -m benchmarks` writes them into the docs."""

@@ -1,0 +1,56 @@
+"""Run benchmarks, and write each one's table between its markers in docs/."""
+
+import argparse
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import torch
+
+from . import drum_quality, job_speed, layer_costs, layer_speed, room_quality, song_quality
+from .harness import DOCS, Setup
+
+SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES}
+QUALITY = {**song_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
+
+
+def publish(docs: Path, name: str, text: str) -> None:
+    block = re.compile(rf"(<!-- benchmark: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in docs.glob("*.md"):
+        if block.search(source := page.read_text(encoding="utf-8")):
+            page.write_text(block.sub(lambda found: f"{found[1]}{text}\n{found[2]}", source), encoding="utf-8")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"speed (the default), quality, or any of: {', '.join(SPEED | QUALITY)}"
+    )
+    parser.add_argument("--device", default="cpu", help="where our side runs; peers always run on the CPU")
+    parser.add_argument(
+        "--data", default=os.environ.get("TORCH_HPSS_DATA"), help="folder with songs/, rooms/, one-shots/"
+    )
+    parser.add_argument("--docs", type=Path, default=DOCS, help="write to a copy of docs/ in this folder")
+    parser.add_argument("--py2shpss", default=".venv-py2shpss/bin/python", help="a Python that has py2shpss")
+    given = parser.parse_args()
+    groups = {"speed": list(SPEED), "quality": list(QUALITY)}
+    names = [name for word in given.names or ["speed"] for name in groups.get(word, [word])]
+    for name in names:
+        if name not in SPEED | QUALITY:
+            parser.error(f"unknown benchmark {name!r}")
+        if name in QUALITY and not given.data:
+            parser.error(f"{name} needs real songs: give --data or set TORCH_HPSS_DATA")
+    if not given.docs.exists():
+        shutil.copytree(DOCS, given.docs)
+    setup = Setup(torch.device(given.device), Path(given.data) if given.data else None, given.docs, given.py2shpss)
+    for name in names:
+        print(f"## {name}", file=sys.stderr, flush=True)
+        text = (SPEED | QUALITY)[name](setup)
+        print(text, flush=True)
+        publish(given.docs, name, text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""Whole processes: a folder of clips beside a librosa script, and long files."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import soundfile
+
+from .harness import Setup, table, times
+
+_LIBROSA = """
+import multiprocessing, pathlib, sys, librosa, soundfile
+def one(path):
+    samples, rate = soundfile.read(path, dtype="float32")
+    folder = pathlib.Path(sys.argv[2], path.stem)
+    folder.mkdir(parents=True)
+    for name, part in zip(("harmonic", "percussive"), librosa.effects.hpss(samples)):
+        soundfile.write(folder / f"{name}.wav", part, rate, "FLOAT")
+if __name__ == "__main__":
+    with multiprocessing.Pool() as pool:
+        pool.map(one, sorted(pathlib.Path(sys.argv[1]).iterdir()), 1)
+"""
+# A child's ru_maxrss starts from its parent's size, so the program reports its own high-water mark.
+_OURS = """
+import atexit, re
+atexit.register(lambda: print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]))
+from torch_hpss.cli.main import main
+main()
+"""
+
+
+def _run(*arguments: object, **environment: str) -> tuple[float, str]:
+    start = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True)
+    return time.perf_counter() - start, done.stdout
+
+
+def _ours(setup: Setup, command: str, source: Path, *flags: str) -> tuple[float, float]:
+    """Seconds, and peak resident megabytes."""
+    out = source.with_name("out")
+    seconds, printed = _run("-c", _OURS, command, source, "-o", out, "--device", setup.device, *flags)
+    shutil.rmtree(out)
+    return seconds, int(printed.split()[-1]) / 1024
+
+
+def folder(setup: Setup) -> str:
+    x = setup.music(30).cpu().numpy()
+    with tempfile.TemporaryDirectory() as scratch:
+        (clips := Path(scratch, "clips")).mkdir()
+        for index in range(300):
+            soundfile.write(clips / f"{index}.wav", x[index * 2900 :][:441000], 44100, "PCM_16")
+        (script := Path(scratch, "peer.py")).write_text(_LIBROSA)
+        ours = {name: _ours(setup, "separate", clips, "--method", name)[0] for name in ("median", "music")}
+        peer = _run(script, clips, Path(scratch, "peer"), OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")[0]
+    rows = [
+        [f"`separate --method {name}`", f"{spent:.0f} s", f"**{times(peer / spent)}**"] for name, spent in ours.items()
+    ]
+    return table(
+        ["Program", "Time", "Ratio"], [["librosa and soundfile, a process a core", f"{peer:.0f} s", ""], *rows]
+    )
+
+
+def long_files(setup: Setup) -> str:
+    minute, rows = setup.music(120).view(2, -1).T.cpu().numpy(), []
+    for command, channels, lengths in (("separate", 2, (4, 40)), ("drums", 1, (6, 60))):
+        results = []
+        for minutes in lengths:
+            with tempfile.TemporaryDirectory() as scratch:
+                with soundfile.SoundFile(path := Path(scratch, "long.wav"), "w", 44100, channels, "PCM_16") as file:
+                    for _ in range(minutes):
+                        file.write(minute[:, :channels])
+                results.append(_ours(setup, command, path))
+        cells = [f"{n} min: {seconds:.0f} s, {peak:.0f} MB" for n, (seconds, peak) in zip(lengths, results)]
+        growth = [times(long / short) for short, long in zip(*results)]
+        rows.append([f"`{command}`, {'stereo' if channels == 2 else 'mono'}", *cells, *growth])
+    return table(["Command", "Short", "Long", "Time", "Peak memory"], rows)
+
+
+TABLES = {"folder": folder, "long-files": long_files}

@@ -1,0 +1,129 @@
+"""What bounds a layer: its floor, growth, launches, memory traffic, gradients and compile time."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from typing import Any
+
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_hpss import MedianHPSS, create
+
+from .harness import Setup, ms, table, times
+
+HOT = {"median": 44100, "music": 44100, "iterative": 44100, "tfmbss": 16000}
+_COMPILE = """
+import sys, time, torch, torch_hpss
+layer, x = torch_hpss.create(sys.argv[1], sample_rate=44100), torch.randn(8, 176400, device=sys.argv[2])
+def clock(run):
+    start = time.perf_counter()
+    run(x).harmonic.cpu()
+    return time.perf_counter() - start
+compiled = torch.compile(layer, fullgraph=True)
+print(clock(compiled), *(sorted(clock(run) for _ in range(7))[3] for run in (compiled, layer)))
+"""
+
+
+class Traffic(TorchDispatchMode):
+    """Counts the operators that do work, and the bytes that they read and write."""
+
+    launches = moved = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        output = func(*args, **(kwargs or {}))
+        if func.namespace == "aten" and not func.is_view and not any(word in str(func) for word in ("empty", "view")):
+            tensors = [t for t in tree_leaves((args, output)) if torch.is_tensor(t)]
+            self.launches += 1
+            self.moved += sum(min(t.numel() * t.element_size(), t.untyped_storage().nbytes()) for t in tensors)
+        return output
+
+
+def _shape(name: str, seconds: int) -> tuple[int, ...]:
+    return (2, seconds * HOT[name]) if name == "tfmbss" else (seconds * HOT[name],)
+
+
+def growth(setup: Setup) -> str:
+    rows = []
+    for name, rate in HOT.items():
+        layer = create(name, sample_rate=rate)
+        short, long = (setup.pair(seconds) if name == "tfmbss" else setup.music(seconds) for seconds in (10, 100))
+        floor, small, large = setup.race(
+            lambda stft=layer.stft, x=short: stft.inverse(stft.forward(x), x.shape[-1]),
+            partial(layer, short),
+            partial(layer, long),
+            rounds=2,
+        )
+        prepare = f"layer = torch_hpss.create('{name}', sample_rate={rate}); x = torch.randn({{}}, device=device)"
+        peaks = [setup.peak_memory(prepare.format(_shape(name, seconds)), "layer(x)") for seconds in (10, 100)]
+        rows.append(
+            [f"`{name}`", ms(small), times(small / floor), times(large / small), *(f"{p:.0f} MB" for p in peaks)]
+        )
+    return table(["Layer", "10 s", "over its floor", "100 s over 10 s", "Peak, 10 s", "Peak, 100 s"], rows)
+
+
+def launches(setup: Setup) -> str:
+    rows = []
+    for name, rate in HOT.items():
+        cells = []
+        for batch in (1, 16):
+            with FakeTensorMode(), torch.no_grad():
+                x = torch.empty(batch, *_shape(name, 10), device="cuda")
+                with Traffic() as traffic:
+                    create(name, sample_rate=rate)(x)
+            cells += [f"{traffic.launches:,}", f"{traffic.moved / 2**20:,.0f} MB"]
+        rows.append([f"`{name}`", *cells])
+    return table(["Layer", "Launches, 1 clip", "Bytes moved", "Launches, 16 clips", "Bytes moved"], rows)
+
+
+def backward(setup: Setup) -> str:
+    clips, layer = setup.music(32).view(8, -1), MedianHPSS()
+    leaf = clips.clone().requires_grad_()
+    plain, recorded, both = setup.race(
+        lambda: layer(clips),
+        lambda: layer(leaf),
+        lambda: torch.autograd.grad(layer(leaf).harmonic.square().sum(), leaf),
+    )
+    row = [ms(plain), ms(recorded), ms(both), f"**{times(both / plain)}**"]
+    return table(["Forward", "Forward, recording gradients", "Forward and backward", "over forward"], [row])
+
+
+def memory(setup: Setup) -> str:
+    def peak(name: str, shape: tuple[int, ...], gradient: bool, **options: Any) -> str:
+        prepare = (
+            f"torch.utils.checkpoint.checkpoint(torch.sin, torch.ones(1, requires_grad=True), use_reentrant=False)\n"
+            f"layer = torch_hpss.create('{name}', sample_rate=16000, **{options})\n"
+            f"x = torch.randn({shape}, device=device, requires_grad={gradient})"
+        )
+        work = "layer(x).harmonic.square().sum()" + ".backward()" * gradient
+        return f"{setup.peak_memory(prepare, work):,.0f} MB"
+
+    rows = []
+    for name in ("iterative", "long-range", "tfmbss"):
+        run = partial(peak, name, (2, 64000))
+        free = [run(False, n_iter=n_iter) for n_iter in (10, 200)]
+        kept = [run(True, n_iter=200, **options) for options in ({}, {"checkpoint": True}, {"grad_steps": 5})]
+        rows.append([f"`{name}`", *free, *kept])
+    header = ["Layer", "No gradients, 10 iterations", "200", "Gradients, 200", "`checkpoint=True`", "`grad_steps=5`"]
+    by_kernel = ", ".join(
+        f"{peak('median', (1323000,), False, kernel_size=k)} at kernel {k}" for k in (9, 31, 101, 401)
+    )
+    return f"{table(header, rows)}\n\n`MedianHPSS` on 1,323,000 samples, without gradients: {by_kernel}."
+
+
+def compiling(setup: Setup) -> str:
+    rows = []
+    for name in ("median", "iterative"):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-W", "ignore", "-c", _COMPILE, name, str(setup.device)]
+            output = subprocess.check_output(command, env=os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache})
+        first, compiled, eager = map(float, output.split())
+        rows.append([f"`{name}`", f"{first:.0f} s", ms(compiled), ms(eager)])
+    return table(["Layer", "First call, empty cache", "Compiled", "Eager"], rows)
+
+
+TABLES = {"growth": growth, "launches": launches, "backward": backward, "memory": memory, "compile": compiling}

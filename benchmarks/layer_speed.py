@@ -1,0 +1,160 @@
+"""The layers' speed beside their peers'."""
+
+import os
+import platform
+import re
+import subprocess
+import tempfile
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+
+import librosa
+import numpy as np
+import torch
+from ssspy.bss.pdsbss import MaskingPDSBSS
+
+from torch_hpss import DrumDetector, MedianHPSS, StreamingHPSS, create, functional
+from torch_hpss.bss.recording import Recording
+from torch_hpss.evaluation.museval_metrics import bss_eval
+from torch_hpss.evaluation.sdr import windowed_sdr
+from torch_hpss.ops.levels import energy
+from torch_hpss.ops.masks import share
+from torch_hpss.ops.matrices import from_planes
+from torch_hpss.ops.median import sliding_median
+
+from .harness import Setup, ms, table, times
+
+_PY2SHPSS = """
+import sys, time, numpy
+from py2shpss.HPSS import HPSS
+root = numpy.load(sys.argv[1])
+start = time.perf_counter()
+HPSS(mode="hm21", iter=30)(root)
+print(time.perf_counter() - start)
+"""
+
+
+def hardware(setup: Setup) -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    cpu = f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores"
+    ours = f"ours ran on {torch.cuda.get_device_name(setup.device)}" if setup.device.type == "cuda" else "no GPU"
+    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "librosa", "scipy", "ssspy", "museval"))
+    return f"{cpu}; **{ours}**. Python {platform.python_version()}, {packages}."
+
+
+def against_peers(setup: Setup) -> str:
+    x, clips = setup.music(30), setup.music(64).view(32, -1)
+    host, host_clips, rows = x.cpu().numpy(), clips.cpu().numpy(), []
+
+    def add(job: str, peer: str, ours: float, theirs: float) -> None:
+        rows.append([job, ms(ours), peer, ms(theirs), f"**{times(theirs / ours)}**"])
+
+    median, music = MedianHPSS(), create("music", sample_rate=44100)
+    *ours, theirs = setup.race(lambda: median(x), lambda: music(x), lambda: librosa.effects.hpss(host))
+    add("`median`, 30 s", "`librosa.effects.hpss`", ours[0], theirs)
+    add("`music`, 30 s", "`librosa.effects.hpss`", ours[1], theirs)
+    raced = setup.race(lambda: median(clips), lambda: librosa.effects.hpss(host_clips), rounds=1)
+    add("`median`, 32 clips of 2 s", "`librosa.effects.hpss`", *raced)
+
+    magnitude = median.stft.forward(x).abs()
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "root.npy", magnitude.sqrt().cpu().numpy())
+        peer = [float(subprocess.check_output([setup.py2shpss, "-c", _PY2SHPSS, path])) for _ in range(3)]
+    (own,) = setup.race(lambda: functional.iterative_hpss(magnitude, n_iter=30))
+    add("`iterative_hpss`, 30 iterations on 1025 x 2584", "py2shpss `hm21`", own, float(np.median(peer)))
+
+    pair, iva = setup.pair(10), create("tfmbss-iva", sample_rate=16000)
+    white = (
+        from_planes(Recording(iva.stft.forward(pair.cpu().double()), None).planes).transpose(0, 1).contiguous().numpy()
+    )
+
+    def group(z: np.ndarray) -> np.ndarray:
+        return 1 - 1 / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1)
+
+    raced = setup.race(
+        lambda: iva(pair), lambda: MaskingPDSBSS(relaxation=1.75, mask_fn=group)(white, n_iter=iva.n_iter)
+    )
+    add(f"`tfmbss-iva`, {iva.n_iter} iterations on 10 s at 16 kHz", "ssspy `MaskingPDSBSS`", *raced)
+
+    references = torch.stack(median(x))[:, None]
+    estimates = torch.stack(music(x))[:, None]
+    raced = setup.race(*(partial(score, references, estimates, 44100) for score in (windowed_sdr, bss_eval)), rounds=1)
+    add("SDR of two parts, 30 s", "museval", *raced)
+    return table(["Job", "Ours", "Peer", "Peer's time", "Ratio"], rows)
+
+
+def kernels(setup: Setup) -> str:
+    x, rows = setup.music(10), []
+    host, magnitude = x.cpu().numpy(), MedianHPSS().stft.forward(x).abs().contiguous()
+    for size in (9, 17, 31, 63, 101):
+        layer, peer, own, unfolded = setup.race(
+            partial(MedianHPSS(kernel_size=size), x),
+            partial(librosa.effects.hpss, host, kernel_size=size),
+            partial(functional.median_filter, magnitude, size),
+            lambda size=size: magnitude.unfold(-1, size, 1).median(-1),
+            rounds=1,
+        )
+        rows.append([size, ms(layer), times(peer / layer), ms(own), times(unfolded / own)])
+    return table(["Kernel", "`MedianHPSS`", "against librosa", "`median_filter`", "against `unfold().median()`"], rows)
+
+
+def median_stages(setup: Setup) -> str:
+    x, layer = setup.music(10), MedianHPSS()
+    spectrogram = layer.stft.forward(x)
+    energies = energy(spectrogram)
+    stages = {
+        "STFT": lambda: layer.stft.forward(x),
+        "Energy": lambda: energy(spectrogram),
+        "Median along time": lambda: sliding_median(energies, 31, -1),
+        "Median along frequency": lambda: sliding_median(energies, 31, -2),
+        "Mask and multiply": lambda: spectrogram * share(energies, energies),
+        "Inverse STFT": lambda: layer.stft.inverse(spectrogram, len(x)),
+        "The whole layer": lambda: layer(x),
+    }
+    spent = setup.race(*stages.values())
+    return table(["Stage", "Time", "Share"], ([name, ms(t), f"{t / spent[-1]:.0%}"] for name, t in zip(stages, spent)))
+
+
+def ranges(setup: Setup) -> str:
+    magnitude, reaches = (
+        create("median", sample_rate=16000, n_fft=1024).stft.forward(setup.music(14, 16000)).abs(),
+        (1, 2, 3, 5, 10, 20),
+    )
+    runs = [partial(functional.long_range_hpss, magnitude, ranges=reach, n_iter=100) for reach in reaches]
+    spent = setup.race(*runs, rounds=5)
+    rows = [["Time an iteration", *(ms(t / 100) for t in spent)], ["Ours", *(t / spent[0] for t in spent)]]
+    return table(["Range", *map(str, reaches)], [*rows, ["Tachibana and others", 1.0, 1.02, 1.03, 1.07, 1.24, 1.65]])
+
+
+def real_time(setup: Setup) -> str:
+    pair, x = setup.pair(12), setup.music(30)
+    runs = {
+        f"`{name}`": partial(create(name, sample_rate=16000), pair) for name in ("array", "tfmbss", "auxiva", "ilrma")
+    }
+    runs["`tfmbss`, the paper's 500 x 15 iterations"] = partial(
+        create("tfmbss", sample_rate=16000, mask="exclusive-paper"), pair
+    )
+    rows = [
+        [name, "12 s, two channels, 16 kHz", ms(t), f"{t / 12:.3f}"]
+        for name, t in zip(runs, setup.race(*runs.values(), rounds=1))
+    ]
+    (spent,) = setup.race(partial(DrumDetector(sample_rate=44100), x))
+    rows.append(["`DrumDetector`, three drums", "30 s", ms(spent), f"{spent / 30:.3f}"])
+    for mode in ("iterative", "median"):
+        (spent,) = setup.race(partial(StreamingHPSS(sample_rate=44100, mode=mode).process, x[50000:50512]))
+        rows.append(
+            [f"`StreamingHPSS.process`, {mode}", "a block of 512 samples", ms(spent), f"{spent * 44100 / 512:.3f}"]
+        )
+    return table(["Job", "Audio", "Time", "Share of the audio's duration"], rows)
+
+
+TABLES = {
+    "hardware": hardware,
+    "peers": against_peers,
+    "kernels": kernels,
+    "stages": median_stages,
+    "ranges": ranges,
+    "real-time": real_time,
+}

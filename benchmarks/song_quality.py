@@ -1,0 +1,118 @@
+"""Single-channel quality on the real songs."""
+
+import importlib.util
+import itertools
+import tempfile
+from functools import partial
+from pathlib import Path
+from statistics import fmean, median
+from typing import Any
+from unittest import mock
+
+import librosa
+import torch
+
+from torch_hpss import create, jobs
+from torch_hpss.data.datasets import find_songs
+from torch_hpss.evaluation.sdr import windowed_sdr
+from torch_hpss.hpss import music
+
+from .harness import ROOT, Setup, table, times
+
+_ROWS = {
+    "music": ("music", {}),
+    "median": ("median", {}),
+    "long-range": ("long-range", {}),
+    "filter": ("filter", {}),
+    "iterative": ("iterative", {}),
+    "two-stage": ("two-stage", {}),
+    "streaming": ("streaming", {}),
+    "streaming, median mode": ("streaming", {"mode": "median"}),
+    "streaming, lookahead 1": ("streaming", {"lookahead": 1}),
+}
+
+
+def _sdrs(method: dict[str, Any]) -> list[float]:
+    parts = [method["scores"][part]["SDR"] for part in ("harmonic", "percussive")]
+    return [*parts, fmean(parts)]
+
+
+def methods(setup: Setup) -> str:
+    listed = [{"name": name, "label": label, "options": options} for label, (name, options) in _ROWS.items()]
+    results, x = setup.evaluate(config={"methods": listed}), setup.music(30)
+    layers = [create(name, sample_rate=44100, **options) for name, options in _ROWS.values()]
+    peer, *ours = setup.race(partial(librosa.effects.hpss, x.cpu().numpy()), *(partial(f, x) for f in layers), rounds=2)
+    rows = []
+    for label, layer, spent in zip(_ROWS, layers, ours):
+        delay = f"{(layer.context or layer.latency) / 44.1:,.0f} ms"
+        rows.append([label, *_sdrs(results[label]), times(peer / spent), delay])
+    rows += [[label, *_sdrs(results[label]), "", ""] for label in ("scaled mixture", "ideal mask")]
+    vocal = results["two-stage"]["scores"]["vocal"]["SDR"]
+    header = ["Method", "Harmonic", "Percussive", "Mean", "Speed over librosa", "Latency"]
+    return f"{table(header, rows)}\n\nThe vocal part of `two-stage` scores {vocal:.2f} dB."
+
+
+def _held_out(setup: Setup) -> list[float]:
+    """Each song is scored with the cue weights that do best on the other eight."""
+    grid = [music.Cues(c, r, 1.0, g, b) for c, r, g, b in itertools.product((-2, -1, 0), (1, 2), (1, 1.5), (3, 4))]
+    layer, scores = create("music", sample_rate=44100), []
+    for stems in (song.load(44100) for song in find_songs(setup.folder("songs"))):
+        references, row = torch.stack([stems.harmonic, stems.percussive]), []
+        for cues in grid:
+            with mock.patch.object(music, "percussive_odds", partial(music.percussive_odds, cues=cues)):
+                row.append(windowed_sdr(references, torch.stack(layer(stems.mixture)), 44100).nanquantile(0.5, dim=1))
+        scores.append(torch.stack(row))
+    table_ = torch.stack(scores)
+    chosen = [own[(table_.sum(0) - own).sum(1).argmax()].tolist() for own in table_]
+    parts = [median(part) for part in zip(*chosen)]
+    return [*parts, fmean(parts)]
+
+
+def music_holds(setup: Setup) -> str:
+    def both(**options: Any) -> tuple[float, float]:
+        results = setup.evaluate(methods=["median", "music"], **options)
+        return _sdrs(results["median"])[2], _sdrs(results["music"])[2]
+
+    plain = both()
+    rows = {"The nine songs": plain, "Each with cue weights chosen on the other eight": (plain[0], _held_out(setup)[2])}
+    for rate in (8000, 16000, 22050, 96000):
+        rows[f"Resampled to {rate / 1000:g} kHz"] = both(
+            config={"evaluate": {"sample_rate": rate, "ideal_mask": False}}
+        )
+    stempeg = importlib.util.find_spec("stempeg")
+    assert stempeg is not None and stempeg.origin is not None
+    rows["The 6 s stereo MUSDB18 excerpt in `stempeg`, never tuned on"] = both(
+        dataset=Path(stempeg.origin).parent / "data"
+    )
+    return table(["Songs", "librosa's defaults", "`music`", "Gain"], ([k, a, b, b - a] for k, (a, b) in rows.items()))
+
+
+def learning(setup: Setup) -> str:
+    with tempfile.TemporaryDirectory() as scratch:
+        for index, song in enumerate(find_songs(setup.folder("songs"))):
+            link = Path(scratch, "songs", "test" if index % 3 == 2 else "train", song.name)
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(song.location.resolve())
+        songs, out = Path(scratch, "songs"), Path(scratch, "out")
+        jobs.train(songs, out, steps=300, device=setup.device)
+        results = setup.evaluate(
+            dataset=songs, subset="test", methods=["music", "learned"], weights=out / "weights.safetensors"
+        )
+    rows = []
+    for name in results["music"]["songs"]:
+        before, after = (_sdrs(results[method]["songs"][name])[2] for method in ("music", "learned"))
+        rows.append([name, before, after, after - before])
+    return table(["Unseen song", "Start (`music`)", "Trained", "Gain"], rows)
+
+
+def energy_shares(setup: Setup) -> str:
+    setup.evaluate(config=ROOT / "configs/long-range-objective.yaml", keep="objective.png")
+    results, stems = setup.evaluate(config=ROOT / "configs/energy-shares.yaml"), ("drums", "bass", "other", "vocals")
+    rows = (
+        [label, *(results[label]["energy_shares"][stem] for stem in stems)]
+        for label in ("filter", "anisotropic", "music")
+    )
+    return table(["Share in the percussive part", *stems], rows)
+
+
+TABLES = {"methods": methods, "music": music_holds, "learning": learning, "energy-shares": energy_shares}

@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from torch_hpss.cli.main import main
+
+settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real songs, rooms, one-shots and formats."""
+    if not os.environ.get("TORCH_HPSS_DATA"):
+        pytest.skip("TORCH_HPSS_DATA is not set")
+    return Path(os.environ["TORCH_HPSS_DATA"])
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the program in this process. Gives its exit status, standard output and standard error."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return (stop.value.code, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,267 @@
+"""What a training pipeline relies on, for every name in `create`."""
+
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from helpers import RATE, assert_near
+from layers import SPATIAL, build, every_name, noise
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_hpss import create, functional
+from torch_hpss.registry import METHODS
+
+
+def result(layer, *arguments):
+    return torch.stack(layer(*arguments)).detach()
+
+
+@every_name
+@pytest.mark.parametrize("length", [1, 2, 100, 1023, 3000])
+def test_the_parts_add_up_at_any_length(name, length):
+    x = noise(2, 1, length=length)
+    parts = build(name)(x)
+    assert parts._fields[:2] == ("harmonic", "percussive")
+    assert_near(sum(parts).detach(), x, 1e-5)
+    assert parts.harmonic.abs().max() < 10 * x.abs().max()
+
+
+@every_name
+def test_gradcheck(name):
+    x = noise(length=1500, dtype=torch.float64).requires_grad_()
+    layer, directions = build(name).double(), torch.randn(3, *x.shape, dtype=torch.float64)
+    # Along a few directions, because fast mode's tolerance grows with the size until nothing can fail.
+    assert torch.autograd.gradcheck(
+        lambda steps: (layer(x + (steps[:, None, None] * directions).sum(0)).harmonic * directions).sum((1, 2)),
+        torch.zeros(3, dtype=torch.float64, requires_grad=True),
+        eps=1e-8,
+        atol=1e-4,
+    )
+
+
+@every_name
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_gradients_stay_finite_on_awkward_input(name, dtype):
+    x, steps = noise(dtype=dtype), torch.arange(3000)
+    awkward = [0 * x, x * (steps > 2000), 0 * x + 1, x * 1e-42, x * 1e-20, x * 1e12, x * (steps == 900)]
+    awkward += [x * 10 ** (-steps / 60), torch.sin(steps * torch.pi / 4).expand_as(x)]
+    layer = create(name, sample_rate=2000, **({"learnable": True} if name in ("median", "long-range") else {}))
+    for batch in (torch.stack(awkward), torch.stack(awkward)[..., 895:905]):
+        parts = layer(batch.requires_grad_())
+        gradients = torch.autograd.grad(sum(part.abs().sum() for part in parts), [batch, *layer.parameters()])
+        assert all(tensor.isfinite().all() for tensor in (*parts, *gradients))
+
+
+@every_name
+def test_scaling_the_input_scales_the_output(name):
+    x, layer = noise(dtype=torch.float64 if name == "array" else torch.float32), build(name)  # noise has no direction
+    for level in (1e-25, 3.0, 1e25):
+        assert_near(result(layer, x * level) / level, result(layer, x), 2e-4)
+
+
+@every_name
+def test_an_item_does_not_depend_on_its_batch_or_its_padding(name):
+    layer, lengths = build(name), [3000, 1777, 1024, 40, 0]
+    x = noise(5, dtype=torch.float64) * torch.tensor([1e3, 1e-3, 1, 1, 1])[:, None, None]
+    assert_near(result(layer, x)[:, 1], result(layer, x[1]), 1e-7)
+    for item, length in zip(x, lengths):
+        item[..., length:] = torch.nan
+    padded = torch.stack(layer(x.requires_grad_(), torch.tensor(lengths)))
+    for index, length in enumerate(lengths):
+        assert not padded[:, index, :, length:].any()
+        if length:
+            assert_near(padded[:, index, :, :length].detach(), result(layer, x[index, :, :length]), 1e-5)
+    assert torch.autograd.grad(padded.square().sum(), x)[0].isfinite().all()
+
+
+@every_name
+def test_empty_batches_and_strided_input(name):
+    layer, empty = build(name), noise(0).requires_grad_()
+    for lengths in (None, torch.zeros(0, dtype=torch.long)):
+        harmonic = layer(empty, lengths).harmonic
+        assert harmonic.shape == torch.autograd.grad(harmonic.sum(), empty)[0].shape == (0, 2, 3000)
+    assert layer(empty.detach()).harmonic.shape == (0, 2, 3000)
+    strided = torch.randn(6000, 2, 3).permute(2, 1, 0)[..., ::2]
+    assert_near(result(layer, strided), result(layer, strided.contiguous()), 1e-5)
+
+
+@every_name
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_and_autocast(name, dtype):
+    layer, x = build(name), noise(dtype=dtype).requires_grad_()
+    expected = result(layer, x.float())
+    with torch.autocast("cpu", dtype):
+        assert_near(result(layer, x.float()), expected, 1e-6)
+    parts = torch.stack(layer.to(dtype)(x))
+    assert parts.dtype == dtype
+    assert_near(parts.detach().float(), expected, 0.02)
+    assert torch.autograd.grad(parts[0].float().square().mean(), x)[0].isfinite().all()
+    assert result(layer, 65000 * x.sign()).isfinite().all()
+
+
+@every_name
+def test_copies_and_deterministic_mode_give_the_same_result(name):
+    layer, x = build(name), noise()
+    expected = result(layer, x)
+    for other in (copy.deepcopy(layer), pickle.loads(pickle.dumps(layer)), layer.to("cpu", torch.float64)):
+        assert torch.equal(result(other, x), expected)
+    assert bool(layer.state_dict()) == (name == "learned")
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert torch.equal(result(layer, x), expected)
+        gradients = [torch.autograd.grad(layer(x.requires_grad_())[0].square().sum(), x)[0] for _ in range(2)]
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert torch.equal(*gradients)
+
+
+class _Separated(torch.utils.data.Dataset):
+    def __init__(self):
+        self.x, self.layers = noise(), [build(name) for name in METHODS]
+
+    def __len__(self):
+        return len(self.layers)
+
+    def __getitem__(self, index):
+        return result(self.layers[index], self.x)
+
+
+def test_dataloader_workers():
+    dataset = _Separated()
+    expected = list(dataset)
+    for actual, wanted in zip(torch.utils.data.DataLoader(dataset, None, num_workers=1), expected, strict=True):
+        assert_near(actual, wanted)
+
+
+@every_name
+def test_distributed_data_parallel(name, tmp_path):
+    model = torch.nn.Sequential(torch.nn.Conv1d(2, 2, 3), build(name))
+    torch.distributed.init_process_group("gloo", init_method=(tmp_path / "store").as_uri(), rank=0, world_size=1)
+    try:
+        parallel = torch.nn.parallel.DistributedDataParallel(model)
+        for _ in range(2):  # the second step is the one that fails over unused parameters
+            parallel(noise(1)).harmonic.square().mean().backward()
+    finally:
+        torch.distributed.destroy_process_group()
+    assert all(p.grad.isfinite().all() and p.grad.any() for p in model.parameters())
+
+
+class _Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.on_cpu, self.calls = [], 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **(kwargs or {}))
+        self.calls += not func.is_view and func.namespace == "aten"
+        if any(torch.is_tensor(t) and t.ndim and t.device.type == "cpu" for t in tree_leaves(output)):
+            self.on_cpu.append(func)
+        return output
+
+
+@every_name
+def test_fake_cuda_tensors_stay_on_their_device(name):
+    """Reading a fake tensor's value raises, so this also shows that nothing is read on the host."""
+    layer = build(name, **({"lookahead": 1, "n_iter": 1} if name == "streaming" else {}))
+    with FakeTensorMode(), torch.no_grad():
+        weights = {key: torch.empty(p.shape, device="cuda") for key, p in layer.named_parameters()}
+        x, lengths = torch.empty(3, 2, 600, device="cuda"), torch.empty(3, dtype=torch.long, device="cuda")
+        with _Watch() as watch:
+            parts = [part for ends in (None, lengths) for part in torch.func.functional_call(layer, weights, (x, ends))]
+    assert {(part.device.type, part.shape) for part in parts} == {("cuda", x.shape)}
+    assert not watch.on_cpu
+
+
+def test_a_gpu_gets_few_large_launches():
+    def launches(clips):
+        with FakeTensorMode(), _Watch() as watch:
+            create("median", sample_rate=44100)(torch.empty(clips, 441000, device="cuda"))
+        return watch.calls
+
+    assert launches(32) <= launches(1) + 5 < 300
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+@every_name
+def test_cuda_equals_the_cpu(name):
+    layer, x, outcomes = build(name).double(), noise(2, dtype=torch.float64), []
+    for device in ("cpu", "cuda"):
+        given = x.to(device).requires_grad_()
+        harmonic = layer.to(device)(given, [3000, 2000]).harmonic
+        outcomes.append(torch.stack([harmonic, torch.autograd.grad(harmonic.square().sum(), given)[0]]).detach().cpu())
+    assert_near(*outcomes, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["median", "iterative"])
+def test_compile_and_export(name):
+    layer, x = build(name, **({"n_iter": 2} if name == "iterative" else {})), noise()
+    stored = io.BytesIO()
+    torch.export.save(torch.export.export(layer, (x,)), stored)
+    x = noise().requires_grad_()
+    expected = layer(x).harmonic
+    gradient = torch.autograd.grad(expected.square().sum(), x)[0]
+    for traced in (torch.export.load(stored).module(), torch.compile(layer, fullgraph=True)):
+        harmonic = traced(x)[0]
+        assert_near(harmonic.detach(), expected.detach())
+        assert_near(torch.autograd.grad(harmonic.square().sum(), x)[0], gradient, 1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if name not in SPATIAL])
+def test_a_tone_is_harmonic_and_a_click_percussive(name):
+    steps, layer = torch.arange(3 * 16000), create(name, sample_rate=16000)
+    tone, clicks = torch.sin(steps * 0.17), (steps % 12000 == 6000).float()
+    assert layer(tone).percussive.square().sum() < 0.03 * tone.square().sum()
+    assert layer(clicks).harmonic.square().sum() < 0.03 * clicks.square().sum()
+
+
+TWINS = {
+    "median": functional.median_hpss,
+    "iterative": functional.iterative_hpss,
+    "long-range": functional.long_range_hpss,
+    "filter": functional.filter_hpss,
+    "streaming": functional.streaming_hpss,
+}
+
+
+@pytest.mark.parametrize("name", TWINS)
+def test_a_twin_gives_its_layers_masks_from_complex_or_magnitude(name):
+    layer, x = build(name), noise()
+    spectrogram = layer.stft.forward(x)
+    for given in (spectrogram, spectrogram.abs()):
+        assert_near(torch.stack(TWINS[name](given, mask=True)), torch.stack(layer.masks(x)), 1e-3)
+        assert_near(sum(TWINS[name](given)), given, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "twin"),
+    [
+        ("tfmbss", functional.tfmbss),
+        ("auxiva", functional.auxiva),
+        ("ilrma", functional.ilrma),
+        ("array", functional.array_hpss),
+    ],
+)
+def test_a_multichannel_twin_gives_its_layers_images(name, twin):
+    layer, x = build(name), noise(dtype=torch.float64)
+    assert_near(torch.stack(twin(layer.stft.forward(x), n_iter=3)), torch.stack(layer.spectrograms(x)), 1e-3)
+
+
+def test_the_music_twin_with_guides_gives_its_layers_masks():
+    layer, x = create("music", sample_rate=RATE), noise(length=16000, dtype=torch.float64)
+    guides = []
+    for stft, kernel_size in layer.guides:
+        percussive = functional.median_hpss(stft.forward(x), kernel_size=kernel_size).percussive
+        guides.append(layer.stft.forward(stft.inverse(percussive, 16000)))
+    masks = functional.music_hpss(layer.stft.forward(x), sample_rate=RATE, guides=guides, mask=True)
+    assert_near(torch.stack(masks), torch.stack(layer.masks(x)), 1e-6)
+
+
+@every_name
+def test_masks_lie_between_0_and_1(name):
+    masks = build(name).masks(noise(2), [3000, 1000])
+    assert all(mask.shape[:2] == (2, 2) and mask.ndim == 4 and 0 <= mask.min() < mask.max() <= 1 for mask in masks)
