@@ -20,7 +20,7 @@ from .harness import Setup, table
 RATE = 44100
 _GRIDS = {
     "kick": {"level": (-7, -9, -11, -13), "rise": (0, 3, 6, 9)},
-    "snare": {"level": (-6, -8, -10, -12), "rise": (3, 6, 9), "decay": (-100, 0, 3)},
+    "snare": {"level": (-6, -8, -10), "rise": (6, 9), "decay": (0, 1, 2, 3), "on_pulse": (-10, -13, -16)},
     "hihat": {
         "level": (-10, -13, -16),
         "rise": (3, 5, 7),

@@ -56,8 +56,10 @@ def create(name: str, *, sample_rate: int, **options: Any) -> Any:
     """
     method, sample_rate = METHODS[checks.one_of("method", name, METHODS)], checks.rate(sample_rate)
     accepted = inspect.signature(method.layer).parameters
-    for option in options:
-        checks.one_of(f"{name} option", option, accepted)
+    for option, value in options.items():
+        annotation = accepted[checks.one_of(f"{name} option", option, accepted)].annotation
+        if annotation in (bool, bool | None) and not isinstance(value, bool | None):  # any text would count as true
+            raise checks.HPSSError(f"{option} must be true or false, got {value!r}")
     scaled = {key: min(window_size(span, sample_rate), checks.MAX_N_FFT) for key, span in method.windows.items()}
     if "sample_rate" in accepted:
         scaled["sample_rate"] = sample_rate

@@ -44,6 +44,8 @@ MASKS: dict[str, tuple[type[EnergyMask], dict[str, Any]]] = {
 
 def _build_mask(mask: str | Mask, options: Mapping[str, Any]) -> tuple[Mask, dict[str, Any]]:
     """The mask, and the defaults that suit it."""
+    if not isinstance(options, Mapping):
+        raise HPSSError(f"mask_options must be a mapping from names to values, got {options!r}")
     if callable(mask):
         if options:
             raise HPSSError("mask_options has no effect on a mask given as a callable")

@@ -1,10 +1,12 @@
 """Drum annotations: a time in seconds and a label on each line."""
 
 import csv
+import difflib
 import re
 import unicodedata
 from pathlib import Path
 
+from ..drums.seeds import DRUMS
 from ..ops.checks import HPSSError
 from .text import read_text
 
@@ -63,6 +65,8 @@ def read_annotations(path: Path) -> dict[str, list[float]]:
             raise HPSSError(f"{path}: line {number} is ambiguous: {line.strip()!r}; add a header row that names time")
         if label in drums:
             onsets[_LABELS[_letters(cells[label])]].append(float(cells[time].replace(",", ".")))
+        elif near := difflib.get_close_matches(_letters(cells[label]), DRUMS, 1, 0.8):
+            raise HPSSError(f"{path}: line {number} has the unknown label {cells[label]!r}; did you mean {near[0]!r}?")
         else:
             unknown.append(cells[label])
     if unknown and not any(onsets.values()):

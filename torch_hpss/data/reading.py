@@ -59,8 +59,17 @@ class Source:
         return torch.from_numpy(np.ascontiguousarray(samples))
 
 
-class _SoundFile(Source):
-    def __init__(self, path: Path, info: Any) -> None:
+@contextmanager
+def _libsndfile(path: Path) -> Iterator[soundfile.SoundFile]:
+    try:
+        with path.open("rb") as raw, soundfile.SoundFile(raw.fileno(), closefd=False) as file:
+            yield file
+    except soundfile.LibsndfileError as error:
+        raise HPSSError(f"{path}: truncated or damaged: {error.error_string}") from error
+
+
+class _Seekable(Source):
+    def __init__(self, path: Path, info: soundfile.SoundFile) -> None:
         self.path, self._length = path, info.frames
         self._accept(info.samplerate, info.channels)
 
@@ -69,24 +78,62 @@ class _SoundFile(Source):
         return self._length
 
     def pieces(self, spans: Iterable[slice]) -> Iterator[Tensor]:
-        try:
-            with self.path.open("rb") as raw, soundfile.SoundFile(raw.fileno(), closefd=False) as file:
-                for span in spans:
-                    if span.start != file.tell():
-                        file.seek(span.start)
-                    yield self._checked(file.read(span.stop - span.start, "float32", always_2d=True).T, span)
-        except soundfile.LibsndfileError as error:
-            raise self.fail(f"truncated or damaged: {error.error_string}") from error
+        with _libsndfile(self.path) as file:
+            for span in spans:
+                if span.start != file.tell():
+                    file.seek(span.start)
+                yield self._checked(file.read(span.stop - span.start, "float32", always_2d=True).T, span)
 
 
 class _Decoded(Source):
-    """A compressed stream. Its length is only known once it has been decoded, so a short one is kept."""
+    """A lossy stream, in which seeking is inexact. It is decoded once to learn its length, and kept if short."""
 
     _KEEP = 2**22
+    _kept: list[np.ndarray] | None = None
+    _limit = _UNKNOWN_LENGTH
 
+    def _blocks(self) -> Iterator[np.ndarray]:
+        raise NotImplementedError
+
+    @cached_property
+    def length(self) -> int:
+        total, kept = 0, []
+        for block in self._blocks():
+            total += block.shape[1]
+            if total * self.channels <= self._KEEP:
+                kept.append(block)
+        if self._limit != _UNKNOWN_LENGTH and total < self._limit - 4096:
+            raise self.fail(f"truncated: it promises {self._limit} samples but ends at {total}")
+        self._kept = kept if total * self.channels <= self._KEEP else None
+        return total
+
+    def pieces(self, spans: Iterable[slice]) -> Iterator[Tensor]:
+        blocks, held, end = iter(self._kept or self._blocks()), np.zeros((self.channels, 0), np.float32), 0
+        for span in spans:
+            parts = [held]
+            while end < span.stop and (block := next(blocks, None)) is not None:
+                parts = [*parts, block] if end > span.start else [block]
+                end += block.shape[1]
+            held = np.concatenate(parts, 1)
+            held = held[:, held.shape[1] - max(0, end - span.start) :]
+            yield self._checked(held[:, : span.stop - span.start], span)
+
+
+class _Ogg(_Decoded):
+    def __init__(self, path: Path, info: soundfile.SoundFile) -> None:
+        self.path, self._limit = path, info.frames
+        self._accept(info.samplerate, info.channels)
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        with _libsndfile(self.path) as file:
+            file.seekable = lambda: False  # or soundfile seeks after every read
+            while len(block := file.read(2**16, "float32", always_2d=True)):
+                yield block.T
+
+
+class _PyAV(_Decoded):
     def __init__(self, path: Path, stream: int) -> None:
         self.path, self.stream = path, stream
-        self._kept: list[np.ndarray] | None = None
         with self._open() as (container, audio):
             self._accept(audio.codec_context.sample_rate, audio.codec_context.layout.nb_channels)
             exact = "mp4" in container.format.name and audio.duration  # an AAC stream is padded past its end
@@ -119,29 +166,6 @@ class _Decoded(Source):
                     block = packed.to_ndarray().reshape(-1, self.channels).T[:, :left]
                     left -= block.shape[1]
                     yield block
-
-    @cached_property
-    def length(self) -> int:
-        total, kept = 0, []
-        for block in self._blocks():
-            total += block.shape[1]
-            if total * self.channels <= self._KEEP:
-                kept.append(block)
-        if self._limit != _UNKNOWN_LENGTH and total < self._limit - 4096:
-            raise self.fail(f"truncated: it promises {self._limit} samples but ends at {total}")
-        self._kept = kept if total * self.channels <= self._KEEP else None
-        return total
-
-    def pieces(self, spans: Iterable[slice]) -> Iterator[Tensor]:
-        blocks, held, end = iter(self._kept or self._blocks()), np.zeros((self.channels, 0), np.float32), 0
-        for span in spans:
-            parts = [held]
-            while end < span.stop and (block := next(blocks, None)) is not None:
-                parts = [*parts, block] if end > span.start else [block]
-                end += block.shape[1]
-            held = np.concatenate(parts, 1)
-            held = held[:, held.shape[1] - max(0, end - span.start) :]
-            yield self._checked(held[:, : span.stop - span.start], span)
 
 
 class _Converted(Source):
@@ -195,7 +219,7 @@ def open_audio(path: Path, *, stream: int = 0, rate: int | None = None, channels
             raise HPSSError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
         if sign := truncation(path):
             raise HPSSError(f"{path}: truncated: {sign}")
-        source = _try_soundfile(path) or _Decoded(path, stream)
+        source = _try_soundfile(path) or _PyAV(path, stream)
     except OSError as error:
         raise HPSSError(f"{path}: cannot be read: {error.strerror}") from error
     if source.length == 0:
@@ -217,6 +241,6 @@ def _try_soundfile(path: Path) -> Source | None:
         try:
             with soundfile.SoundFile(raw) as info:
                 usable = info.seekable() and info.frames < _UNKNOWN_LENGTH and not info.subtype.startswith("MPEG")
-                return _SoundFile(path, info) if usable else None
+                return (_Ogg if info.format == "OGG" else _Seekable)(path, info) if usable else None
         except soundfile.LibsndfileError:
             return None

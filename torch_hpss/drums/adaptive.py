@@ -13,11 +13,12 @@ from ..hpss.music import MusicHPSS
 from ..ops.levels import energy
 from ..ops.neighbours import moving_average
 from ..ops.stft import STFT, window_size
+from . import pulse
 from .candidates import FRAME_SECONDS, Hits, local_peaks, no_hits, rises, segments
 
 _BANDS, _LOWEST_HERTZ, _BANDS_AN_OCTAVE = 35, 40.0, 4
 _SILENCE_DB = -100.0
-_ROUNDS, _MERGE_FRAMES = 4, 4
+_ROUNDS = 4
 _LAG_SECONDS = 0.005
 
 
@@ -28,6 +29,7 @@ class Profile(NamedTuple):
     template_hertz: tuple[float, float]
     frames: int
     share: float  # of the candidates, which make the template
+    merge: int = 4  # frames within which candidates count as one
 
 
 class Rule(NamedTuple):
@@ -37,19 +39,21 @@ class Rule(NamedTuple):
     rise: float  # how sharply its band must rise
     presence: float  # the template's least level in the song, or the drum is taken to be absent
     roughness: float = 100.0  # the most spread across bins: cymbals, voices and strings have partials
-    decay: float = -100.0  # the least fall after the attack: sibilants swell instead
+    decay: float = -100.0  # the least fall in the mixture after the attack: sibilants swell, and strums hold
     alone: float = 0.0  # the least share of hits that no other drum explains, or the drum is taken to be absent
+    beats: int = 0  # at how many of the four nearest beats of the drum's pulse a hit needs company
+    on_pulse: float = 100.0  # the level that is enough, whatever else fails, with company at two of them
 
 
 PROFILES = {
     "kick": Profile((40, 120), (40, 150), 7, 0.12),
-    "snare": Profile((150, 500), (150, 1000), 4, 0.2),
+    "snare": Profile((150, 500), (150, 1000), 3, 0.2, merge=3),
     "hihat": Profile((6000, 16000), (6000, 16000), 4, 0.3),
 }
 RULES = {
     "kick": Rule(level=-11, rise=3, presence=-20),
-    "snare": Rule(level=-8, rise=9, presence=-25, decay=0),
-    "hihat": Rule(level=-16, rise=5, presence=-45, roughness=4.5, decay=1, alone=0.2),
+    "snare": Rule(level=-6, rise=9, presence=-25, decay=2, on_pulse=-13),
+    "hihat": Rule(level=-16, rise=7, presence=-45, roughness=4.5, decay=1, alone=0.2, beats=1, on_pulse=-21),
 }
 
 
@@ -129,10 +133,10 @@ def gather(spectra: Spectra, drum: str, seed: Tensor) -> Evidence:
     levels = spectra.mixture if drum == "hihat" else spectra.percussive
     rise = rises(levels[onset_bands], 2, _SILENCE_DB).clamp_max(20).mean(0)
     if drum == "hihat":
-        starts = local_peaks(rise, _MERGE_FRAMES, 1.5)
+        starts = local_peaks(rise, profile.merge, 1.5)
     else:
         strength = rises(10 ** (levels[onset_bands] / (20 if drum == "kick" else 40)), 2, 0.0).mean(0)
-        starts = local_peaks(strength, _MERGE_FRAMES, strength.max() * (0.03 if drum == "kick" else 0.1))
+        starts = local_peaks(strength, profile.merge, strength.max() * (0.03 if drum == "kick" else 0.1))
     if drum == "hihat":  # bands that a lossy codec or resampling emptied say nothing about it
         typical = levels.quantile(0.9, dim=1)
         bands &= typical >= typical[bands].max() - 15
@@ -140,7 +144,7 @@ def gather(spectra: Spectra, drum: str, seed: Tensor) -> Evidence:
     for _ in range(_ROUNDS if len(starts) else 0):
         chosen = contained_level(pieces, template).topk(max(1, round(profile.share * len(starts)))).indices
         template = pieces[chosen].median(0).values
-    envelope = segments(levels[bands].mean(0, keepdim=True), starts, 9, _SILENCE_DB)[:, 0]
+    envelope = segments(spectra.mixture[bands].mean(0, keepdim=True), starts, 9, _SILENCE_DB)[:, 0]
     return Evidence(
         times=(starts.double() * spectra.step - _LAG_SECONDS).clamp_min(0),
         level=contained_level(pieces, template),
@@ -159,7 +163,10 @@ def decide(evidence: Evidence, rule: Rule, others: Tensor) -> Hits:
     alone = ((times[:, None] - others).abs() > 0.045).all(1)
     if evidence.template.max() < rule.presence or alone.sum() < rule.alone * len(times):
         return no_hits(evidence.template)
-    return Hits(times, 10 ** (evidence.level[hit] / 20), evidence.template)
+    if len(times) >= pulse.LEAST_HITS:
+        beats = pulse.support(evidence.times, times)
+        hit = (hit & (beats >= rule.beats)) | ((beats >= 2) & (evidence.level > rule.on_pulse))
+    return Hits(evidence.times[hit], 10 ** (evidence.level[hit] / 20), evidence.template)
 
 
 def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict[str, Hits]:

@@ -38,7 +38,9 @@ def spectrograms(signals: Mapping[str, Tensor], rate: int, hits: Mapping[str, Se
     axes = figure.subplots(len(signals), 1, sharex=True, squeeze=False)[:, 0]
     for plot, (name, level) in zip(axes, levels.items()):
         times = torch.arange(level.shape[1]) * stft.hop_length / rate
-        mesh = plot.pcolormesh(times, hertz, level - top, vmin=-80, vmax=0, cmap="magma", rasterized=True)
+        mesh = plot.pcolormesh(
+            times.numpy(), hertz.numpy(), (level - top).numpy(), vmin=-80, vmax=0, cmap="magma", rasterized=True
+        )
         plot.set(yscale="log", ylabel="Hz")
         plot.set_title(_plain(name), loc="left", fontsize=10)
     for drum, onsets in (hits or {}).items():

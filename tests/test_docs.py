@@ -1,0 +1,70 @@
+"""The manual's examples and the notebooks run, and its links and commands are real."""
+
+import re
+import shlex
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT
+from typer.main import get_command
+
+from torch_hpss.cli.main import app
+from torch_hpss.jobs.config import Config, RoomSection, load_config, parse_yaml
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page):
+    found = (re.search(r"torch[-_]hpss (.*)", line) for block in blocks(page, "sh") for line in block.splitlines())
+    return [shlex.split(match[1], comments=True) for match in found if match]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+
+
+def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert [cli(*words)[0] for words in commands(PAGES[0])] == [0] * 5
+
+
+def test_every_documented_flag_exists_and_every_flag_has_help(cli):
+    known = get_command(app).commands
+    for name, command in known.items():
+        assert cli(name, "--help")[0] == 0
+        assert all(parameter.help for parameter in command.params)
+    for words in (words for page in PAGES for words in commands(page)):
+        flags = {"--help", *(flag for parameter in known[words[0]].params for flag in parameter.opts)}
+        assert {word for word in words if re.match(r"--?[a-z]", word)} <= flags
+
+
+def test_the_documented_config_defaults_are_the_defaults():
+    plain, room = (load_config(parse_yaml(block, "docs")) for block in blocks(ROOT / "docs/formats.md", "yaml"))
+    assert plain == Config(method="music")
+    assert room.evaluate.room == RoomSection()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_show_plots_and_players(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in data for data in shown)
+    assert any("<audio" in data.get("text/html", "") for data in shown)

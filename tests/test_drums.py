@@ -1,0 +1,177 @@
+import csv
+import json
+
+import mido
+import numpy as np
+import pytest
+import torch
+from helpers import read, song, write
+
+from torch_hpss import DrumDetector, HPSSError
+from torch_hpss.data.annotations import read_annotations
+from torch_hpss.data.demo import demo_onsets, demo_song
+from torch_hpss.data.reading import resample
+from torch_hpss.drums import candidates, detector, paper
+from torch_hpss.drums.seeds import DRUMS, synthesise_drum
+from torch_hpss.evaluation.onsets import tally
+
+RATE = 44100
+
+
+def times(hits):
+    return {drum: found.times.tolist() for drum, found in hits.items()}
+
+
+def agreement(expected, hits):
+    return min(tally(expected[drum], found).f for drum, found in times(hits).items())
+
+
+@pytest.fixture(scope="module")
+def mixture():
+    return song(8.0, RATE)
+
+
+def test_the_demo_songs_hits_are_found_at_any_rate_level_and_channel_count(mixture):
+    found = DrumDetector(sample_rate=RATE)(mixture)
+    assert agreement(demo_onsets(), found) > 0.9
+    assert all(0.7 < hits.strengths.median() < 1.4 and hits.template.ndim == 2 for hits in found.values())
+    for other in (mixture * 1e-6, mixture * 30000, torch.stack([mixture, -mixture])):
+        assert times(DrumDetector(sample_rate=RATE)(other)) == times(found)
+    for rate in (16000, 22050, 48000, 96000):
+        assert agreement(times(found), DrumDetector(sample_rate=rate)(resample(mixture, RATE, rate))) > 0.9
+
+
+@pytest.mark.parametrize("method", detector.METHODS)
+def test_silence_and_single_samples_give_no_hits(method):
+    for x in (torch.zeros(RATE), torch.zeros(1)):
+        assert times(DrumDetector(sample_rate=RATE, method=method)(x)) == {drum: [] for drum in DRUMS}
+
+
+def test_absent_drums_give_few_or_no_hits():
+    x = demo_song(RATE).harmonic[0]
+    assert all(len(found) <= 1 for found in times(DrumDetector(sample_rate=RATE)(x)).values())
+    for drum in ("kick", "snare"):
+        for time in demo_onsets()[drum]:
+            room = x[round(time * RATE) :][: int(0.4 * RATE)]
+            room += 0.3 * synthesise_drum(drum, RATE)[: len(room)]
+    assert times(DrumDetector(sample_rate=RATE)(x))["hihat"] == []
+
+
+def test_sections_join_without_lost_or_doubled_hits(monkeypatch):
+    monkeypatch.setattr(detector, "SECTION_SECONDS", 6)
+    found = DrumDetector(sample_rate=22050)(song(16.0, 22050))
+    assert tally(demo_onsets(16.0)["kick"], found["kick"].times.tolist()).f == 1
+
+
+def test_the_papers_method_is_level_free_and_adapts(mixture):
+    found = {m: DrumDetector(sample_rate=RATE, method=m)(mixture) for m in ("paper", "seed")}
+    assert times(DrumDetector(sample_rate=RATE, method="paper")(mixture / 1024)) == times(found["paper"])
+    assert tally(demo_onsets()["hihat"], times(found["paper"])["hihat"]).f > 0.6
+    assert not torch.allclose(found["paper"]["hihat"].template, found["seed"]["hihat"].template, atol=1)
+
+
+def test_candidates_follow_equations_1_and_2():
+    levels, weights = torch.rand(4, 40).cumsum(1) * torch.rand(4, 40).clamp(0.8), torch.rand(4)
+    slope = np.diff(levels.numpy(), prepend=0)
+    expected = [
+        sum(weights[f] * slope[f, t] for f in range(4) if min(slope[f, t - 1 : t + 2]) > 0) for t in range(1, 39)
+    ]
+    np.testing.assert_allclose(candidates.steady_rises(levels, weights)[1:-1], expected, rtol=1e-5)
+    bumps = sum(torch.exp(-((torch.arange(60.0) - centre) ** 2) / 8) for centre in (14.2, 39.8))
+    assert candidates.smoothed_peaks(bumps).tolist() == [14, 40]
+
+
+def test_adaptation_takes_the_coarse_median_of_the_nearest_pieces():
+    drum = torch.rand(10, 15) * 30
+    pieces = torch.cat([drum + torch.randn(3, 10, 15), 60 + torch.randn(57, 10, 15)])
+    adapted = paper.adapt(paper.quantise(drum + 8, 5), pieces, 5)
+    for f, t in np.ndindex(10, 15):
+        blocks = pieces[:3, f - f % 5 : f - f % 5 + 5, t - t % 2 : t - t % 2 + 2]
+        assert float(adapted[f, t]) == pytest.approx(float(blocks.mean((1, 2)).median()), abs=1e-4)
+
+
+def test_matching_follows_equations_11_to_17():
+    template, limits = 10 + 30 * torch.rand(30, 15), paper.Thresholds(7, -5.0, -2.0, 3000.0)
+    pieces = template + torch.linspace(-8, 8, 60)[:, None, None] + torch.randn(60, 30, 15) * 6 * torch.rand(60, 1, 1)
+    hits, levels = paper.match(template, pieces, 12, limits)
+    assert 0 < hits.sum() < 60
+    for piece, hit, level in zip(pieces, hits, levels):
+        frames = []
+        for t in range(15):
+            points = sorted(range(30), key=lambda f, t=t: -template[f, t])[:12]
+            frames.append(sorted((float(piece[f, t] - template[f, t]), float(template[f, t])) for f in points)[2])
+        strong = [(delta, weight) for delta, weight in frames if delta > -5]
+        shift = sum(d * w for d, w in strong) / sum(w for _, w in strong) if strong else 0
+        distance = template[(piece - shift - template).abs() > 5].sum()
+        assert float(level) == pytest.approx(shift, abs=1e-4)
+        assert hit == (15 - len(strong) <= 7 and shift > -2 and distance < 3000)
+
+
+@pytest.mark.parametrize(
+    ("options", "x", "cause"),
+    [
+        ({"seeds": {"hihats": torch.ones(9)}}, torch.zeros(9), "Did you mean 'hihat'"),
+        ({"seeds": {"kick": torch.zeros(9)}}, torch.zeros(9), "kick seed is silent"),
+        ({}, torch.zeros(2, 2, 9), "one sound"),
+        ({}, torch.full((9,), torch.nan), "NaN"),
+    ],
+)
+def test_bad_input_names_the_cause(options, x, cause):
+    with pytest.raises(HPSSError, match=cause):
+        DrumDetector(sample_rate=RATE, **options)(x)
+
+
+def test_the_command_writes_and_scores_its_hits(cli, tmp_path, mixture):
+    write(tmp_path / "in/a/mix.wav", mixture, RATE)
+    (tmp_path / "in/a/Onsets.TXT").write_text("".join(f"{t}\t{d}\n" for d, hits in demo_onsets().items() for t in hits))
+    seed, out = write(tmp_path / "kick.wav", synthesise_drum("kick", 16000), 16000), tmp_path / "out"
+    flags = ["--midi", "--clicks", "--picture", "--seed", f"kick={seed}", "--annotations", tmp_path / "in"]
+    status, printed, _ = cli("drums", tmp_path / "in", "-o", out, *flags)
+    assert (status, "pooled" in printed) == (0, True)
+    assert json.loads((out / "scores.json").read_text())["pooled"]["kick"]["F"] == 1
+    rows, notes, now = list(csv.DictReader((out / "a/mix/onsets.csv").read_text().splitlines())), [], 0
+    for message in mido.MidiFile(out / "a/mix/drums.mid"):
+        now += message.time
+        notes += [now] * (message.type == "note_on" and (message.channel, message.note) == (9, 36))
+    assert notes == pytest.approx([float(row["time"]) for row in rows if row["drum"] == "kick"], abs=1e-3)
+    track, first = read(out / "a/mix/clicks.wav")[0], float(rows[0]["time"])
+    assert (len(track), int(track.nonzero()[0])) == (len(mixture), pytest.approx(first * RATE, abs=5))
+    assert (out / "a/mix/hits.png").exists()
+    assert "1 already there" in cli("drums", tmp_path / "in", "-o", out, *flags)[2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5 \t KD \n1.25 \t HH \n2 \t CY \n",
+        "0.5 kd\r\n1.25  Hi Hat\r\n",
+        "time,drum,strength\n0.5,kick,1\n1.25,hihat,2\n",
+        "My song\n\nIndex;Drum;Time (s)\n1;BD;0,5\n;;\n2;Hi-Hat;1,25\n",
+        '"0,5","KD"\n"1,25","HH"\n',
+        "0,5 KD\n1,25 HH\n",
+        "0.5\t0.6\tKICK\n# tempo é\n1.25\t1.3\thh\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_annotations_read_the_same(tmp_path, text, encoding):
+    (tmp_path / "a.txt").write_bytes(text.encode(encoding))
+    assert read_annotations(tmp_path / "a.txt") == {"hihat": [1.25], "kick": [0.5], "snare": []}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0.5 KD\nsoon HH\n", "line 2"),
+        ("-1 KD\n", "line 1"),
+        ("0.5\n", "line 1"),
+        ("0,5,KD\n", "ambiguous"),
+        ("0.5 bongo\n", "'bongo'"),
+        ("0.5 KD\n1 snair\n", "line 2.*'snair'"),
+        ("time_ms,drum\n500,KD\n", "not in seconds"),
+        ("", "no onsets"),
+    ],
+)
+def test_bad_annotations_name_the_cause(tmp_path, text, cause):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(HPSSError, match=f"a.txt: .*{cause}"):
+        read_annotations(tmp_path / "a.txt")

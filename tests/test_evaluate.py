@@ -1,0 +1,156 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import RATE, read, write, write_song
+
+from torch_hpss import HPSSError, jobs
+from torch_hpss.data.datasets import find_songs
+
+
+def strict_json(path):
+    return json.loads(path.read_text(), parse_constant=pytest.fail)
+
+
+def test_layouts_are_told_apart(tmp_path):
+    for subset, name in (("Dev", "051 - A"), ("Test", "001 - B")):
+        write_song(tmp_path / "dsd/Sources" / subset / name, mixtures=tmp_path / "dsd/Mixtures" / subset / name)
+    for name in ("train/x", "test/x", "test/y"):
+        write_song(tmp_path / "hq" / name, suffix=".flac")
+    write(tmp_path / "plain/z/Harmonic.WAV", torch.ones(9))
+    write(tmp_path / "plain/z/percussive.wav", torch.ones(9))
+
+    def found(root, subset=None):
+        return [(song.name, song.subset, len(song.files)) for song in find_songs(tmp_path / root, subset)]
+
+    assert found("dsd") == [("001 - B", "test", 5), ("051 - A", "train", 5)]
+    assert found("dsd", "Dev") == [("051 - A", "train", 5)]
+    assert found("hq") == [("test - x", "test", 5), ("train - x", "train", 5), ("y", "test", 5)]
+    assert found("plain") == found("plain/z") == [("z", None, 2)]
+    with pytest.raises(HPSSError, match="its subsets: test, train"):
+        found("hq", "valid")
+
+
+def test_a_run_writes_its_tables_and_keeps_names_as_text(cli, tmp_path):
+    names, out = ["=1+1 [bold]", "<script>$x^{$"], tmp_path / "out"
+    for index, name in enumerate(names):
+        write_song(tmp_path / "songs" / name, transpose=index)
+    status, printed, _ = cli("evaluate", tmp_path / "songs", "-o", out, "--method", "two-stage", "--method", "music")
+    summary, page = strict_json(out / "summary.json"), (out / "report.html").read_text()
+    assert (status, list(summary["methods"])) == (0, ["two-stage", "music", "scaled mixture", "ideal mask"])
+    assert list(summary["scores"]) == ["harmonic", "percussive", "vocal"]
+    ranks = [
+        summary["methods"][name]["scores"]["percussive"]["SDR"] for name in ("scaled mixture", "music", "ideal mask")
+    ]
+    assert ranks == sorted(ranks)
+    assert all(text in printed for text in (*names, f"{ranks[1]:.2f}"))
+    assert {row["song"] for row in csv.DictReader((out / "scores.csv").read_text().splitlines())} == {
+        f"'{names[0]}",
+        names[1],
+    }
+    assert "<script" not in page
+    assert (page.count("<audio"), page.count('src="'), page.count('src="data:')) == (8, 11, 11)
+    assert jobs.evaluate(tmp_path / "songs", out, methods=["two-stage", "music"]).done == 0
+
+
+def test_musevals_own_store_loads_the_tracks(tmp_path):
+    for index in range(3):
+        write_song(tmp_path / f"songs/{index}", transpose=index, change=lambda _, x: x * (torch.arange(16000) >= 8000))
+    ours = jobs.evaluate(
+        tmp_path / "songs", tmp_path / "out", bss_eval=True, config={"evaluate": {"ideal_mask": False}}
+    )
+    for program in ("ffmpeg", "ffprobe"):  # museval's import looks for these, and loading scores never runs them
+        (tmp_path / program).touch(0o755)
+    script = (
+        "import sys, museval; store = museval.MethodStore(); [store.add_eval_dir(path) for path in sys.argv[1:]];"
+        "print(*(store.agg_frames_tracks_scores()['music', 'percussive', m] for m in ('SDR', 'ISR', 'SIR', 'SAR')))"
+    )
+    environment = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    printed = subprocess.check_output(
+        [sys.executable, "-W", "ignore", "-c", script, tmp_path / "out/music"], env=environment
+    )
+    expected = [ours.summary["scores"]["percussive"][metric] for metric in ("SDR", "ISR", "SIR", "SAR")]
+    assert list(map(float, printed.split())) == pytest.approx(expected)
+
+
+def test_odd_songs_get_a_score_or_a_reason(tmp_path):
+    changes = {
+        "silent": lambda name, x: x * (name != "drums"),
+        "dual": lambda _, x: x.repeat(2, 1),
+        "opposite": lambda _, x: torch.cat([x, -x]),
+        **dict.fromkeys(["plain", "short", "no drums", "no bass"], lambda _, x: x),
+    }
+    for name, change in changes.items():
+        write_song(tmp_path / "songs" / name, change=change)
+    write(tmp_path / "songs/short/bass.wav", read(tmp_path / "songs/short/bass.wav")[:, :-5])
+    for stem in ("drums", "bass"):
+        (tmp_path / f"songs/no {stem}/{stem}.wav").unlink()
+    outcome = jobs.evaluate(tmp_path / "songs", tmp_path / "out")
+    songs = strict_json(tmp_path / "out/summary.json")["methods"]["music"]["songs"]
+    scores = {name: song["scores"]["percussive"]["SDR"] for name, song in songs.items()}
+    assert scores == pytest.approx(
+        dict.fromkeys(["dual", "opposite", "plain", "short"], scores["plain"]) | {"silent": None}, abs=0.01
+    )
+    for name, note in {
+        "silent": "percussive reference is silent",
+        "opposite": "opposite phase",
+        "short": "padded",
+    }.items():
+        assert note in songs[name]["notes"][0]
+    assert ["stem bass is missing" in outcome.failures[0], "drums stem is missing" in outcome.failures[1]] == [
+        True,
+        True,
+    ]
+
+
+def test_other_tools_stems_are_paired_by_name(tmp_path):
+    for index, name in enumerate("abc"):
+        write_song(tmp_path / "songs" / name, transpose=3 * index)
+    jobs.separate(tmp_path / "songs", tmp_path / "ours", include="mixture.*")
+    for stem in ("drums", "bass", "other", "vocals"):
+        write(tmp_path / f"theirs/model/B/{stem}.wav", read(tmp_path / f"songs/b/{stem}.wav")[:, :] / 2)
+    outcome = jobs.evaluate(
+        tmp_path / "songs", tmp_path / "out", methods="music", estimates=[tmp_path / "ours", tmp_path / "theirs"]
+    )
+    methods = outcome.summary["methods"]
+    assert methods["ours"]["scores"]["harmonic"] == pytest.approx(methods["music"]["scores"]["harmonic"], abs=1e-3)
+    assert [part["SDR"] for part in methods["theirs"]["scores"].values()] == pytest.approx([6.02] * 3, abs=0.01)
+    assert [failure[:35] for failure in outcome.failures] == [
+        f"{name} (theirs): no folder of estimates " for name in "ac"
+    ]
+
+
+def test_a_grid_in_a_simulated_room_with_curves(tmp_path):
+    room = {"sample_rate": RATE, "reverberation": 0.15, "convergence_every": 2, "harmonic_stems": ["other", "bass"]}
+    config = {"methods": [{"name": "tfmbss", "grid": {"n_iter": [2, 4]}}], "evaluate": {"room": room}}
+    methods = jobs.evaluate(write_song(tmp_path / "song", 4.0), tmp_path / "out", config=config).summary["methods"]
+    gains = {label: sum(part["SDRi"] for part in m["scores"].values()) / 2 for label, m in methods.items()}
+    assert gains["scaled mixture"] == pytest.approx(0, abs=1e-3)
+    assert gains["tfmbss n_iter=4"] > 3
+    curve = dict(methods["tfmbss n_iter=4"]["convergence"])
+    assert [curve[2], curve[4]] == pytest.approx([gains["tfmbss n_iter=2"], gains["tfmbss n_iter=4"]], abs=0.01)
+    assert (tmp_path / "out/convergence.png").exists()
+
+
+def test_energy_shares_and_the_objective(tmp_path):
+    config = {"evaluate": {"energy_shares": True, "objective": {"ranges": [1, 3], "n_iter": 5}}}
+    summary = jobs.evaluate(write_song(tmp_path / "song"), tmp_path / "out", config=config).summary
+    shares = summary["methods"]["music"]["energy_shares"]
+    assert shares["drums"] > 0.6 > 0.1 > shares["other"]
+    seconds, values = zip(*summary["objective"]["1"])
+    assert (list(seconds), list(values)) == (sorted(seconds), sorted(values, reverse=True))
+    assert (tmp_path / "out/objective.png").exists()
+
+
+def test_the_demo(cli, tmp_path):
+    status, printed, _ = cli("demo", "-o", tmp_path)
+    rows = {line.split()[0]: line.split()[-1] for line in printed.splitlines() if line.strip()}
+    assert status == 0
+    assert float(rows["music"]) > float(rows["median"]) > float(rows["scaled"])
+    parts = read(tmp_path / "harmonic.wav") + read(tmp_path / "percussive.wav")
+    torch.testing.assert_close(parts, read(tmp_path / "mixture.wav"))
+    assert (tmp_path / "spectrograms.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,71 @@
+"""The layout, and the wheel."""
+
+import ast
+import os
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from helpers import ROOT
+
+ORDER = [
+    "ops",
+    "hpss",
+    "bss",
+    "drums",
+    "registry",
+    "functional",
+    "__init__",
+    "data",
+    "evaluation",
+    "jobs",
+    "cli",
+    "__main__",
+]
+SOURCES = sorted((ROOT / "torch_hpss").rglob("*.py"))
+
+
+def imports(path):
+    """The dotted name of everything that `path` imports."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = [*package[: len(package) + 1 - node.level]] if node.level else []
+            yield from (base + (node.module.split(".") if node.module else []) + [alias.name] for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for path in SOURCES:
+        place = ORDER.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
+        for top, *rest in imports(path):
+            if top == "torch_hpss":
+                assert ORDER.index(rest[0]) <= place, path
+            elif place < ORDER.index("data"):
+                assert top == "torch" or top in sys.stdlib_module_names - {"os", "io", "pathlib"}, path
+
+
+def test_importing_adds_no_package_to_what_torch_loads():
+    script = (
+        "import sys, torch; before = set(sys.modules); import torch_hpss; torch_hpss.MedianHPSS()(torch.ones(9));"
+        "print(*(set(sys.modules) - before))"
+    )
+    added = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {name.split(".")[0] for name in added} - sys.stdlib_module_names == {"torch_hpss"}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    assert (tmp_path / "site/torch_hpss/py.typed").exists()
+    script = (
+        "import torch_hpss, pathlib; from torch_hpss import jobs; from torch_hpss.jobs.demo import demo;"
+        "demo(pathlib.Path('demo')); jobs.evaluate('demo/song', 'scores'); print(torch_hpss.__file__)"
+    )
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
+    assert printed.startswith(str(tmp_path / "site"))
+    assert (tmp_path / "scores/report.html").exists()

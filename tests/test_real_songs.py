@@ -1,0 +1,37 @@
+"""The figures that the docs claim, on real recordings."""
+
+from statistics import fmean
+
+import pytest
+
+from torch_hpss import jobs
+
+
+def test_single_channel_quality(data, tmp_path):
+    methods = jobs.evaluate(data / "songs", tmp_path, methods=["median", "music", "iterative", "long-range"]).summary[
+        "methods"
+    ]
+    sdr = {name: [part["SDR"] for part in method["scores"].values()] for name, method in methods.items()}
+    for name, expected in {"median": [7.73, 3.13], "scaled mixture": [6.10, 1.28], "ideal mask": [14.49, 9.49]}.items():
+        assert sdr[name] == pytest.approx(expected, abs=0.01)
+    gains = {name: fmean(parts) - fmean(sdr["median"]) for name, parts in sdr.items()}
+    assert gains["music"] > 2.5
+    assert min(gains["iterative"], gains["long-range"]) > 0
+
+
+def test_two_microphone_quality(data, tmp_path):
+    room = [data / "rooms/050.wav", data / "rooms/130.wav"]
+    methods = jobs.evaluate(data / "songs", tmp_path, methods=["array", "tfmbss", "auxiva"], room=room).summary[
+        "methods"
+    ]
+    gains = {name: fmean(part["SDRi"] for part in method["scores"].values()) for name, method in methods.items()}
+    assert gains["auxiva"] == pytest.approx(6.03, abs=0.5)
+    assert gains["tfmbss"] > 8.5
+    assert gains["array"] > 12
+
+
+def test_drum_quality(data, tmp_path):
+    pooled = jobs.drums(data / "songs", tmp_path, include="mixture.*", annotations=data / "songs").summary["pooled"]
+    assert [pooled[drum]["annotated"] for drum in ("hihat", "kick", "snare")] == [408, 450, 290]
+    for drum, least in {"hihat": 0.82, "kick": 0.95, "snare": 0.82}.items():
+        assert pooled[drum]["F"] > least
