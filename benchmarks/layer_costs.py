@@ -106,7 +106,10 @@ def memory(setup: Setup) -> str:
     for name in ("iterative", "long-range", "tfmbss"):
         run = partial(peak, name, (2, 64000))
         free = [run(False, n_iter=n_iter) for n_iter in (10, 200)]
-        kept = [run(True, n_iter=200, **options) for options in ({}, {"checkpoint": True}, {"grad_steps": 5})]
+        kept = [
+            run(True, n_iter=200, **{"grad_steps": 200} | options)
+            for options in ({}, {"checkpoint": True}, {"grad_steps": 5})
+        ]
         rows.append([f"`{name}`", *free, *kept])
     header = ["Layer", "No gradients, 10 iterations", "200", "Gradients, 200", "`checkpoint=True`", "`grad_steps=5`"]
     by_kernel = ", ".join(

@@ -3,7 +3,13 @@
 from statistics import fmean
 from typing import Any
 
+import torch
 import yaml
+
+from torch_hpss import create
+from torch_hpss.data.datasets import find_songs
+from torch_hpss.jobs.config import EvaluateSection, RoomSection
+from torch_hpss.jobs.song_trial import Trial, room_responses
 
 from .harness import ROOT, Setup, table
 
@@ -47,7 +53,11 @@ def departures(setup: Setup) -> str:
     steps = {
         "Exclusive mask as printed, 150 iterations": ("tfmbss", printed),
         "The mask sees W x and not z": ("tfmbss", printed | {"mask_input": "estimate"}),
-        "And a variance mask with medians inside, 30 iterations at alpha 1": (
+        "And a variance mask with medians inside, 40 iterations at alpha 1": (
+            "tfmbss",
+            {"init": "identity", "reassign": False, "mu1": 1, "mu2": 1, "smoothing": 0.75},
+        ),
+        "And half the step sizes, with smoothing 0.9": (
             "tfmbss",
             {"init": "identity", "reassign": False},
         ),
@@ -57,7 +67,18 @@ def departures(setup: Setup) -> str:
         "For comparison, `auxiva` with reassignment": ("auxiva", {"reassign": True}),
     }
     listed = [{"name": name, "label": label, "options": options} for label, (name, options) in steps.items()]
-    return table(["Setting", "dB"], _improvements(setup, listed, _reference_room(setup)).items())
+    gains = _improvements(setup, listed, _reference_room(setup))
+    section = EvaluateSection(room=RoomSection(**_reference_room(setup)))
+    x = Trial(find_songs(setup.folder("songs"))[0], section, room_responses(section.room), setup.device).stems.mixture
+
+    def unrest(name: str, options: dict[str, Any]) -> float:
+        layers = [create(name, sample_rate=16000, **options | {"n_iter": n_iter}) for n_iter in (146, 150)]
+        return float(
+            10 * torch.log10((layers[0](x).harmonic - layers[1](x).harmonic).square().sum() / x.square().sum())
+        )
+
+    rows = ([label, gains[label], f"{unrest(*step):.0f}"] for label, step in steps.items())
+    return table(["Setting", "SDR improvement (dB)", "Unrest (dB)"], rows)
 
 
 def comparison(setup: Setup) -> str:

@@ -11,7 +11,7 @@ from torch_hpss import DrumDetector, HPSSError
 from torch_hpss.data.annotations import read_annotations
 from torch_hpss.data.demo import demo_onsets, demo_song
 from torch_hpss.data.reading import resample
-from torch_hpss.drums import candidates, detector, paper
+from torch_hpss.drums import candidates, detector, paper, pulse
 from torch_hpss.drums.seeds import DRUMS, synthesise_drum
 from torch_hpss.evaluation.onsets import tally
 
@@ -163,6 +163,7 @@ def test_annotations_read_the_same(tmp_path, text, encoding):
     [
         ("0.5 KD\nsoon HH\n", "line 2"),
         ("-1 KD\n", "line 1"),
+        ("0.5,KD\n#VALUE!,KD\n", "line 2"),
         ("0.5\n", "line 1"),
         ("0,5,KD\n", "ambiguous"),
         ("0.5 bongo\n", "'bongo'"),
@@ -175,3 +176,16 @@ def test_bad_annotations_name_the_cause(tmp_path, text, cause):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(HPSSError, match=f"a.txt: .*{cause}"):
         read_annotations(tmp_path / "a.txt")
+
+
+def test_unknown_labels_are_reported(tmp_path):
+    (tmp_path / "a.txt").write_text("0.5 KD\n1 CY\n2 bongo\n")
+    said = []
+    assert read_annotations(tmp_path / "a.txt", said.append)["kick"] == [0.5]
+    assert said == [f"{tmp_path / 'a.txt'}: passed over 1 line(s) with unknown labels, such as 'bongo'"]
+
+
+def test_the_pulse_supports_times_on_it():
+    hits = torch.tensor([0.0, 0.25, 0.5, 0.62, 1.0, 1.25, 1.5, 1.75, 2.0], dtype=torch.float64)
+    assert float(pulse.period(hits)) == pytest.approx(0.25, abs=0.005)
+    assert pulse.support(hits.new_tensor([0.75, 0.62, 2.25]), hits).tolist() == [4, 0, 2]

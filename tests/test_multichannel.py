@@ -185,3 +185,20 @@ def test_the_window_is_128_ms_at_any_rate(rate, size):
 def test_bad_input_names_the_cause(call, cause):
     with pytest.raises(HPSSError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("mask", ["exclusive", "exclusive-paper", "joint"])
+def test_hundreds_of_iterations_give_a_finite_gradient(mask):
+    x = two_microphones(2.0, 4000).sum(0).requires_grad_()
+    harmonic = TFMBSS(mask=mask, n_iter=500, n_fft=128)(x).harmonic
+    assert 0 < torch.autograd.grad(harmonic.square().mean(), x)[0].abs().max() < 1e12
+
+
+def test_the_default_settles_where_the_printed_mask_does_not():
+    def unrest(mask):
+        x = two_microphones().sum(0)
+        return -sdr(
+            *(TFMBSS(mask=mask, n_iter=n_iter, n_fft=1024, reassign=False)(x).harmonic for n_iter in (146, 150))
+        )
+
+    assert unrest("exclusive") < -30 < -20 < unrest("exclusive-paper")

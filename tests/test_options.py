@@ -19,7 +19,7 @@ CHANGES = {
     **{"power": 3.0, "margin": 2.0, "weights": (1.0, 2.0), "weight": 2.0, "gamma": 0.8, "n_iter": 2, "form": "blog"},
     **{"w": 2.0, "mu": 1.0, "mu_final": 5.0, "sigma": 0.6, "norm": "absolute", "mode": "median"},
     **{"lookahead": 2, "history": 2, "channels": 4, "seed": 1, "n_basis": 2},
-    **{"mask": "exclusive-paper", "mu1": 0.5, "mu2": 0.5, "alpha": 0.5, "smoothing": 0.3, "whiten": False},
+    **{"mask": "exclusive-paper", "mu1": 0.3, "mu2": 0.3, "alpha": 0.5, "smoothing": 0.3, "whiten": False},
 }
 CHECKED_BELOW = {"sample_rate", "residual", "learnable", "checkpoint", "grad_steps", "callback", "kernel_bins"}
 

@@ -79,6 +79,14 @@ def test_an_item_does_not_depend_on_its_batch_or_its_padding(name):
 
 
 @every_name
+def test_a_nan_spoils_its_own_item_alone(name):
+    layer, x = build(name), noise(3)
+    clean = result(layer, x)
+    x[1] = torch.nan
+    assert torch.equal(result(layer, x)[:, ::2], clean[:, ::2])
+
+
+@every_name
 def test_empty_batches_and_strided_input(name):
     layer, empty = build(name), noise(0).requires_grad_()
     for lengths in (None, torch.zeros(0, dtype=torch.long)):
@@ -174,6 +182,16 @@ def test_fake_cuda_tensors_stay_on_their_device(name):
             parts = [part for ends in (None, lengths) for part in torch.func.functional_call(layer, weights, (x, ends))]
     assert {(part.device.type, part.shape) for part in parts} == {("cuda", x.shape)}
     assert not watch.on_cpu
+
+
+@every_name
+def test_the_backward_pass_reads_no_values_either(name):
+    """On the meta device, because autograd will not run on fake CUDA tensors without a driver."""
+    layer = build(name, **({"lookahead": 1, "n_iter": 1} if name == "streaming" else {})).to("meta")
+    x = torch.empty(2, 300, device="meta", requires_grad=True)
+    with _Watch() as watch:
+        (gradient,) = torch.autograd.grad(layer(x).harmonic.sum(), x)
+    assert (gradient.shape, watch.on_cpu) == (x.shape, [])
 
 
 def test_a_gpu_gets_few_large_launches():

@@ -25,6 +25,9 @@ _State = tuple[Tensor, Tensor, Tensor, Any]
 
 _PLAIN: dict[str, Any] = {
     "n_iter": 100,
+    "mu1": 1.0,
+    "mu2": 1.0,
+    "grad_steps": None,
     "alpha": 1.0,
     "smoothing": 0.0,
     "project": False,
@@ -33,7 +36,9 @@ _PLAIN: dict[str, Any] = {
     "reassign": False,
 }
 _PAPER = _PLAIN | {"n_iter": 500, "alpha": 0.25, "smoothing": 0.75, "project": True}
-_STABLE = _PAPER | {"n_iter": 30, "alpha": 1.0, "mask_input": "estimate", "init": "hpss", "reassign": True}
+_PAPER["grad_steps"] = 50  # an HPSS mask feeds back on itself, and a gradient can grow by a third at every step
+_STEADY_STEPS = {"n_iter": 40, "mu1": 0.5, "mu2": 0.5, "alpha": 1.0, "smoothing": 0.9}
+_STABLE = _PAPER | _STEADY_STEPS | {"mask_input": "estimate", "init": "hpss", "reassign": True}
 MASKS: dict[str, tuple[type[EnergyMask], dict[str, Any]]] = {
     "exclusive": (ExclusiveMask, _STABLE),
     "exclusive-paper": (PaperExclusiveMask, _PAPER),
@@ -84,8 +89,8 @@ class TFMBSS(SpatialSeparator):
         mask: str | Mask = "exclusive",
         mask_options: Mapping[str, Any] | None = None,
         n_iter: int | None = None,
-        mu1: float = 1.0,
-        mu2: float = 1.0,
+        mu1: float | None = None,
+        mu2: float | None = None,
         alpha: float | None = None,
         smoothing: float | None = None,
         whiten: bool = True,
@@ -111,11 +116,11 @@ class TFMBSS(SpatialSeparator):
         self.init = checks.one_of("init", chosen["init"], ("identity", "hpss"))
         self.whiten, self.project, self.reassign = whiten, chosen["project"], chosen["reassign"]
         self.pair_only = isinstance(self.mask, HPSSMask) or self.init == "hpss"
-        self.unroll = Unroll(checkpoint, grad_steps)
+        self.unroll = Unroll(checkpoint, chosen["grad_steps"])
         self.settings = Settings(
             learnable,
-            mu1=(checks.number("mu1", mu1), Span(0.01, 1.0)),  # convergence needs mu1 mu2 <= 1
-            mu2=(checks.number("mu2", mu2), Span(0.01, 1.0)),
+            mu1=(checks.number("mu1", chosen["mu1"]), Span(0.01, 1.0)),  # convergence needs mu1 mu2 <= 1
+            mu2=(checks.number("mu2", chosen["mu2"]), Span(0.01, 1.0)),
             alpha=(checks.number("alpha", chosen["alpha"], high=1.99), Span(0.01, 1.9)),
         )
 

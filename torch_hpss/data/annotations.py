@@ -4,6 +4,7 @@ import csv
 import difflib
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 from ..drums.seeds import DRUMS
@@ -18,6 +19,7 @@ _NAMES = {
 }
 _LABELS = {label: drum for drum, labels in _NAMES.items() for label in labels.split()}
 _TIME_HEADS, _LABEL_HEADS = ("time", "onset", "sec", "start"), ("drum", "label", "class", "instrument", "type")
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error value
 _NUMBER = re.compile(r"\+?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
@@ -37,14 +39,14 @@ def _cells(line: str) -> list[str]:
     return [cell.strip().strip("\"'") for cell in cells]
 
 
-def read_annotations(path: Path) -> dict[str, list[float]]:
-    """Each drum's ascending onset times. Other instruments' lines are passed over."""
+def read_annotations(path: Path, warn: Callable[[str], object] | None = None) -> dict[str, list[float]]:
+    """Each drum's ascending onset times. Other instruments are passed over, and unknown labels reported to `warn`."""
     onsets: dict[str, list[float]] = {drum: [] for drum in _NAMES}
     columns: tuple[int, int] | None = None
     unknown: list[str] = []
     started = False
     for number, line in enumerate(unicodedata.normalize("NFKC", read_text(path, fallback="latin-1")).split("\n"), 1):
-        if not line.strip(' \t,;|"') or line.lstrip().startswith("#"):
+        if not line.strip(' \t,;|"') or _COMMENT.match(line):
             continue
         cells = _cells(line)
         numbers = [i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell)]
@@ -71,6 +73,8 @@ def read_annotations(path: Path) -> dict[str, list[float]]:
             unknown.append(cells[label])
     if unknown and not any(onsets.values()):
         raise HPSSError(f"{path}: no label is one of HH, KD, SD, hihat, kick or snare; the first is {unknown[0]!r}")
+    if unknown and warn:
+        warn(f"{path}: passed over {len(unknown)} line(s) with unknown labels, such as {unknown[0]!r}")
     if not started and columns is None:
         raise HPSSError(f"{path}: holds no onsets; each line should hold a time in seconds and a drum")
     return {drum: sorted(times) for drum, times in onsets.items() if drum}

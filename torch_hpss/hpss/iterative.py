@@ -40,13 +40,13 @@ def _blog_share(total: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scal
 def _share_in_place(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: float, n_iter: int) -> list[Tensor]:
     """`neighbour_share`, repeated over four flat buffers. A border of zeros makes every neighbour a plain offset."""
     items, bins, frames = root.shape
-    buffers = root.new_zeros(4, items * (frames + 1) + 1, bins + 1)
-    grids = buffers[:, 1:].unflatten(1, (items, frames + 1))[:, :, :frames, :bins].mT
+    buffers = root.new_zeros(4, items, frames + 2, bins + 1)
+    grids = buffers[:, :, 1:-1, :bins].mT
     for grid, values in zip(grids, (harmonic, percussive, root)):
         grid.copy_(values)
-    row, size = bins + 1, buffers[0].numel()
+    row, size = bins + 1, buffers[0, 0].numel()
     # For each buffer: itself, then shifted a frame back and on, then a bin down and up.
-    views = [[flat[row + k : size - row + k] for k in (0, -row, row, -1, 1)] for flat in buffers.flatten(1)]
+    views = [[flat[:, row + k : size - row + k] for k in (0, -row, row, -1, 1)] for flat in buffers.flatten(2)]
     h, p, total, spare = 0, 1, views[2][0], 3
     tiny, zero = root.new_full((), _TINY), root.new_zeros(())
     for _ in range(n_iter):

@@ -73,7 +73,7 @@ def _score(items: Sequence[Item], ledger: Ledger, annotations: Path, tracker: Tr
     songs: dict[str, dict[str, Tally]] = {}
     for item in (item for item in items if ledger.is_done(item.task)):
         try:
-            truth = read_annotations(_annotation_file(item, annotations))
+            truth = read_annotations(_annotation_file(item, annotations), tracker.say)
             found = read_annotations(ledger.out / item.task.name / "onsets.csv")
         except HPSSError as error:
             tracker.refuse(explain(item.path, error))
