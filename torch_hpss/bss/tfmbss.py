@@ -27,18 +27,26 @@ _PLAIN: dict[str, Any] = {
     "n_iter": 100,
     "mu1": 1.0,
     "mu2": 1.0,
-    "grad_steps": None,
     "alpha": 1.0,
     "smoothing": 0.0,
     "project": False,
     "mask_input": "dual",
     "init": "identity",
     "reassign": False,
+    "grad_steps": None,
 }
-_PAPER = _PLAIN | {"n_iter": 500, "alpha": 0.25, "smoothing": 0.75, "project": True}
-_PAPER["grad_steps"] = 50  # an HPSS mask feeds back on itself, and a gradient can grow by a third at every step
-_STEADY_STEPS = {"n_iter": 40, "mu1": 0.5, "mu2": 0.5, "alpha": 1.0, "smoothing": 0.9}
-_STABLE = _PAPER | _STEADY_STEPS | {"mask_input": "estimate", "init": "hpss", "reassign": True}
+# An HPSS mask feeds back on itself, and a gradient can grow by a third at every step.
+_PAPER = _PLAIN | {"n_iter": 500, "alpha": 0.25, "smoothing": 0.75, "project": True, "grad_steps": 50}
+_STABLE = _PAPER | {
+    "n_iter": 40,
+    "mu1": 0.5,
+    "mu2": 0.5,
+    "alpha": 1.0,
+    "smoothing": 0.9,
+    "mask_input": "estimate",
+    "init": "hpss",
+    "reassign": True,
+}
 MASKS: dict[str, tuple[type[EnergyMask], dict[str, Any]]] = {
     "exclusive": (ExclusiveMask, _STABLE),
     "exclusive-paper": (PaperExclusiveMask, _PAPER),

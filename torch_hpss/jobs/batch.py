@@ -76,14 +76,16 @@ def _folded(name: str) -> str:
 def _find(inputs: Iterable[Path], include: str | None, tracker: Tracker) -> dict[str, tuple[Path, PurePosixPath]]:
     """Each input once, under its absolute path."""
     found: dict[str, tuple[Path, PurePosixPath]] = {}
-    owned = tracker.ledger.owned()
     for given in inputs:
         if not given.is_dir():
             found.setdefault(os.path.abspath(given), (given, PurePosixPath(given.name)))
             continue
-        is_output = given.samefile(tracker.ledger.out)
         folders = audio_folders(given, lambda error: tracker.refuse(f"{error.filename}: {error.strerror}"))
-        files = [path for _, paths in folders for path in paths if not (is_output and os.path.realpath(path) in owned)]
+        files = [path for _, paths in folders for path in paths]
+        if given.samefile(tracker.ledger.out):
+            tracker.ledger.refresh()  # after the search, in which another process's outputs may have landed
+            owned = tracker.ledger.owned()
+            files = [path for path in files if os.path.realpath(path) not in owned]
         files = [path for path in files if not include or fnmatch.fnmatchcase(_folded(path.name), _folded(include))]
         if not files:
             tracker.refuse(f"{given}: holds no audio files" + (f" named {include}" if include else ""))
