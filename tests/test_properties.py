@@ -171,7 +171,17 @@ class _Watch(TorchDispatchMode):
         return output
 
 
+@pytest.fixture
+def _fake_cuda():
+    try:
+        with FakeTensorMode():
+            torch.empty(2, device="cuda")[:1]
+    except RuntimeError:
+        pytest.skip("this torch needs a driver to index a fake CUDA tensor")
+
+
 @every_name
+@pytest.mark.usefixtures("_fake_cuda")
 def test_fake_cuda_tensors_stay_on_their_device(name):
     """Reading a fake tensor's value raises, so this also shows that nothing is read on the host."""
     layer = build(name, **({"lookahead": 1, "n_iter": 1} if name == "streaming" else {}))
@@ -194,6 +204,7 @@ def test_the_backward_pass_reads_no_values_either(name):
     assert (gradient.shape, watch.on_cpu) == (x.shape, [])
 
 
+@pytest.mark.usefixtures("_fake_cuda")
 def test_a_gpu_gets_few_large_launches():
     def launches(clips):
         with FakeTensorMode(), _Watch() as watch:
@@ -215,6 +226,7 @@ def test_cuda_equals_the_cpu(name):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="its Inductor cannot add transposed complex gradients")
 @pytest.mark.parametrize("name", ["median", "iterative"])
 def test_compile_and_export(name):
     layer, x = build(name, **({"n_iter": 2} if name == "iterative" else {})), noise()

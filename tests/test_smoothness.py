@@ -131,9 +131,9 @@ def test_the_filter_is_two_moving_averages():
     assert_near(mask, average(5, 1) / (average(5, 1) + average(4, 0)), 1e-9)
 
 
-def test_two_stages_put_vibrato_in_the_vocal_part():
+def test_two_stages_put_a_wandering_pitch_in_the_vocal_part():
     times, layer = torch.arange(48000) / RATE, create("two-stage", sample_rate=RATE)
-    voice = torch.sin(2 * torch.pi * 1500 * times + 12 * torch.sin(2 * torch.pi * 4 * times))
+    voice = torch.sin(2 * torch.pi * 1500 * times + 60 * torch.sin(2 * torch.pi * 1.5 * times))  # 90 Hz each way
     stems = (torch.sin(2 * torch.pi * 440 * times), 20.0 * (torch.arange(48000) % 4000 == 2000), voice)
     parts = layer(mixture := sum(stems))
     assert [int(torch.stack([(stem * part).sum() for part in parts]).argmax()) for stem in stems] == [0, 1, 2]

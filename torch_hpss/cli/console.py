@@ -18,7 +18,7 @@ from ..jobs.outcome import Event, Outcome, Progress, UsageError
 from ..registry import METHODS
 
 METHOD_NAMES = ", ".join(METHODS)
-Inputs = Annotated[list[Path], typer.Argument(metavar="FILE_OR_FOLDER...", help="Audio files, or folders to search.")]
+Inputs = Annotated[list[Path], typer.Argument(metavar="FILE_OR_FOLDER", help="Audio files, or folders to search.")]
 Dataset = Annotated[Path, typer.Argument(metavar="DATASET", help="DSD100, MUSDB18, MUSDB18-HQ, or folders of stems.")]
 Out = Annotated[Path, typer.Option("--out", "-o", metavar="OUT", help="The output folder. Running again resumes.")]
 ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A YAML config. Flags win over it.")]
