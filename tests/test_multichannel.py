@@ -135,11 +135,11 @@ def test_the_callback_sees_every_iteration_once(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_channels_without_direction_stay_finite(name):
-    x = two_microphones(1.0).sum(0)
-    low = torch.fft.irfft(torch.fft.rfft(x) * (torch.arange(4001) < 1000))
+    x = two_microphones(1.0, 2000).sum(0)
+    low = torch.fft.irfft(torch.fft.rfft(x) * (torch.arange(1001) < 250))
     pairs = [(x[0], x[0]), (x[0], -x[0]), (x[0], 0 * x[0]), (0 * x[0], x[0]), low.unbind()]
     batch = torch.stack([torch.stack(pair) for pair in pairs]).requires_grad_()
-    harmonic = create(name, sample_rate=RATE)(batch).harmonic
+    harmonic = create(name, sample_rate=2000)(batch).harmonic
     harmonic.square().sum().backward()
     assert harmonic.abs().max() < 10 * x.abs().max()
     assert batch.grad.isfinite().all()
