@@ -8,8 +8,8 @@ import yaml
 
 from torch_hpss import create
 from torch_hpss.data.datasets import find_songs
-from torch_hpss.jobs.config import EvaluateSection, RoomSection
 from torch_hpss.jobs.song_trial import Trial, room_responses
+from torch_hpss.runs.config import EvaluateSection, RoomSection
 
 from .harness import ROOT, Setup, table
 

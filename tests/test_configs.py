@@ -2,8 +2,8 @@ import pytest
 from helpers import ROOT
 
 from torch_hpss import HPSSError
-from torch_hpss.jobs.config import Config, load_config
-from torch_hpss.jobs.methods import choose_methods
+from torch_hpss.runs.config import Config, load_config
+from torch_hpss.runs.methods import choose_methods
 
 TEXT = "# 設定\nmethod: median\noptions:\n  power: 1e0\n  kernel_size: [17, 31]\n"
 

@@ -10,7 +10,7 @@ from helpers import ROOT
 from typer.main import get_command
 
 from torch_hpss.cli.main import app
-from torch_hpss.jobs.config import Config, RoomSection, load_config, parse_yaml
+from torch_hpss.runs.config import Config, RoomSection, load_config, parse_yaml
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -19,6 +19,8 @@ ORDER = [
     "__init__",
     "data",
     "evaluation",
+    "runs",
+    "training",
     "jobs",
     "cli",
     "__main__",

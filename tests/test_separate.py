@@ -8,7 +8,8 @@ import torch
 from helpers import RATE, assert_near, entries, read, song, two_microphones, write
 
 from torch_hpss import MusicHPSS, create, jobs
-from torch_hpss.jobs import chunks, separation
+from torch_hpss.jobs import separation
+from torch_hpss.runs import chunks
 
 
 @pytest.fixture

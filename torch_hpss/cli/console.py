@@ -14,8 +14,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..jobs.outcome import Event, Outcome, Progress, UsageError
 from ..registry import METHODS
+from ..runs.outcome import Event, Outcome, Progress, UsageError
 
 METHOD_NAMES = ", ".join(METHODS)
 Inputs = Annotated[list[Path], typer.Argument(metavar="FILE_OR_FOLDER", help="Audio files, or folders to search.")]
@@ -51,7 +51,7 @@ def assignments(flag: str, given: Iterable[str] | None) -> dict[str, str]:
 
 
 def method_options(given: Iterable[str] | None) -> dict[str, Any]:
-    from ..jobs.config import parse_yaml
+    from ..runs.config import parse_yaml
 
     return {key: parse_yaml(text, f"--option {key}") for key, text in assignments("--option", given).items()}
 

@@ -5,8 +5,8 @@ import sys
 
 import typer
 
-from ..jobs.outcome import UsageError
 from ..ops.checks import HPSSError
+from ..runs.outcome import UsageError
 from .console import say
 from .demo import demo
 from .drums import drums

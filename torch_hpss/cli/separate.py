@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from .. import jobs
-from ..jobs.outcome import UsageError
+from ..runs.outcome import UsageError
 from . import console
 
 

@@ -9,8 +9,8 @@ from ..data.writing import write_audio
 from ..evaluation import plots
 from ..evaluation.scores import PARTS, SongScores, scaled_mixture
 from ..registry import create
-from .ledger import Ledger, Task
-from .methods import DEFAULT_METHOD
+from ..runs.ledger import Ledger, Task
+from ..runs.methods import DEFAULT_METHOD
 
 
 def demo(out: Path, *, overwrite: bool = False) -> dict[str, dict[str, dict[str, float | None]]]:

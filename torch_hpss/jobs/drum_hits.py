@@ -18,10 +18,10 @@ from ..drums.seeds import DRUMS
 from ..evaluation.onsets import TOLERANCE_SECONDS, Tally, tally
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
-from .batch import Item, Tracker, as_paths, own_share, plan
-from .ledger import Ledger, Task, stamp
-from .outcome import Outcome, PathLike, Progress, UsageError, explain
-from .workers import Team, choose_device
+from ..runs.batch import Item, Tracker, as_paths, own_share, plan
+from ..runs.ledger import Ledger, Task, stamp
+from ..runs.outcome import Outcome, PathLike, Progress, UsageError, explain
+from ..runs.workers import Team, choose_device
 
 VERSION = 1
 _PICTURE_SECONDS = 30

@@ -19,13 +19,13 @@ from ..evaluation.aggregate import aggregate
 from ..evaluation.convergence import objective_curve
 from ..evaluation.scores import PARTS, VERSION
 from ..ops.checks import HPSSError
-from .batch import Tracker, as_paths
-from .config import EvaluateSection, RoomSection, load_config
-from .ledger import Ledger, Task, stamp
-from .methods import Method, choose_methods
-from .outcome import Outcome, PathLike, Progress, UsageError
+from ..runs.batch import Tracker, as_paths
+from ..runs.config import EvaluateSection, RoomSection, load_config
+from ..runs.ledger import Ledger, Task, stamp
+from ..runs.methods import Method, choose_methods
+from ..runs.outcome import Outcome, PathLike, Progress, UsageError
+from ..runs.workers import Team, choose_device
 from .song_trial import IDEAL, SCALED, Contender, Estimates, Trial, room_responses
-from .workers import Team, choose_device
 
 _EXAMPLE_SECONDS = 6
 _MEASURES = {

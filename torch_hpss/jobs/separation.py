@@ -15,13 +15,13 @@ from ..bss.spatial import SpatialSeparator
 from ..data.reading import Source, open_audio
 from ..data.writing import FORMATS, write_stems
 from ..ops.checks import HPSSError
-from . import chunks
-from .batch import Item, Tracker, as_paths, own_share, plan
-from .config import SeparateSection, load_config
-from .ledger import Ledger
-from .methods import Method, choose_methods
-from .outcome import Outcome, PathLike, Progress, UsageError
-from .workers import Team, choose_device
+from ..runs import chunks
+from ..runs.batch import Item, Tracker, as_paths, own_share, plan
+from ..runs.config import SeparateSection, load_config
+from ..runs.ledger import Ledger
+from ..runs.methods import Method, choose_methods
+from ..runs.outcome import Outcome, PathLike, Progress, UsageError
+from ..runs.workers import Team, choose_device
 
 BATCH_SAMPLES = {"cpu": 2**19, "other": 2**25}
 _SORTED_BATCHES, _MOST_WAITING, _READ_AHEAD = 8, 2048, 4

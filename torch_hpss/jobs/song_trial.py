@@ -16,9 +16,9 @@ from ..data.rooms import simulate_responses, source_images
 from ..evaluation.scores import PARTS, SongScores, finite, ideal_mask, scaled_mixture
 from ..evaluation.sdr import energy_shares, filtered_sdr
 from ..ops.checks import HPSSError
-from .config import EvaluateSection, RoomSection
-from .methods import Method
-from .outcome import UsageError
+from ..runs.config import EvaluateSection, RoomSection
+from ..runs.methods import Method
+from ..runs.outcome import UsageError
 
 SCALED, IDEAL = "scaled mixture", "ideal mask"
 

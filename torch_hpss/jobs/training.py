@@ -22,10 +22,10 @@ from ..evaluation.scores import PARTS, SongScores
 from ..hpss.learned import LearnedHPSS
 from ..ops.checks import HPSSError, one_of
 from ..ops.losses import sdr_loss
-from .config import TrainSection, load_config
-from .ledger import make_folder, replace_whole
-from .outcome import Event, Outcome, PathLike, Progress, UsageError
-from .workers import Team, choose_device
+from ..runs.config import TrainSection, load_config
+from ..runs.ledger import make_folder, replace_whole
+from ..runs.outcome import Event, Outcome, PathLike, Progress, UsageError
+from ..runs.workers import Team, choose_device
 
 WEIGHTS, CHECKPOINT, HISTORY = "weights.safetensors", "checkpoint.safetensors", "history.csv"
 _VALIDATION_SECONDS, _SAVE_EVERY = 30, 10
