@@ -1,14 +1,22 @@
-# Every training setting, at its default.
+# Every training setting, at its default. Where that is null, docs/training.md says what it comes to.
 version: 1
 train:
+  method: null         # neural or learned
+  weights: null        # a file to start from
+  from_scratch: false  # start neural from random weights, not the shipped ones
   steps: 1000
   batch_size: 4        # for each process
   crop_seconds: 3
-  learning_rate: 0.003
+  learning_rate: null
+  warm_up: null        # steps over which the rate rises
+  cool_down: null      # the last share of the steps, over which it falls to zero
+  precision: auto      # float32 or bfloat16, for neural's network
+  workers: 0           # processes that make batches; with 0, one thread does
   remix: 0.5           # the share of crops whose drums come from elsewhere
   gain_db: 5           # the drums' level varies by this much either way
-  validation: 0.2      # the share of songs held out, or a list of their names
+  validation: null     # the share of songs held out, or a list of their names
   validate_every: 50
-  channels: 16
+  channels: 16         # the width of learned
   sample_rate: null    # that of the first song
   seed: 0
+  corpus: null         # to synthesise songs; see neural.yaml

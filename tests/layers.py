@@ -13,6 +13,7 @@ SPATIAL = [name for name, method in METHODS.items() if len(method.layer.axes) ==
 
 def build(name, **options):
     quick = {"n_iter": 3} if name in SPATIAL else {"n_fft": 128} if name == "median" else {}
+    quick |= {"frozen": False} if name == "neural" else {}
     layer = create(name, sample_rate=LOW_RATE, **quick | options)
     if name == "learned":  # as if trained: at its start the network has no effect
         torch.nn.init.normal_(layer.exit.weight, std=0.3, generator=torch.Generator().manual_seed(0))

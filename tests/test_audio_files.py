@@ -10,7 +10,7 @@ import torchaudio
 from helpers import assert_near, read, sdr, song, write
 
 from torch_hpss import HPSSError
-from torch_hpss.data import reading, writing
+from torch_hpss.data import resampling, sources, writing
 from torch_hpss.data.datasets import find_songs
 from torch_hpss.data.reading import open_audio
 
@@ -45,7 +45,7 @@ def test_each_format_reads_whole_and_in_pieces(tmp_path, name, monkeypatch):
     whole = open_audio(path).read()
     assert whole.shape == samples.shape
     assert sdr(samples, whole) > 12
-    monkeypatch.setattr(reading._Decoded, "_KEEP", 0)
+    monkeypatch.setattr(sources, "SPOOL_BYTES", 1)
     spans = [slice(0, 9000), slice(8000, 9500), slice(30000, 47000), slice(46000, 48000)]
     for span, piece in zip(spans, open_audio(path).pieces(spans), strict=True):
         assert_near(piece, whole[:, span])
@@ -103,7 +103,7 @@ def test_resampling_in_pieces_equals_torchaudio_on_the_whole(tmp_path, rate):
 def test_a_broken_torchaudio_gets_one_line(monkeypatch):
     monkeypatch.setitem(sys.modules, "torchaudio", None)
     with pytest.raises(HPSSError, match=r"^this needs torchaudio[^\n]*$"):
-        reading.resample(torch.zeros(1, 10), 8000, 16000)
+        resampling.resample(torch.zeros(1, 10), 8000, 16000)
 
 
 def test_output_too_large_for_riff_becomes_rf64(tmp_path, monkeypatch):
@@ -130,4 +130,4 @@ def test_files_from_real_encoders(data):
             continue
         if path.suffix in (".flac", ".aiff", ".ogg") or (path.suffix == ".wav" and "mp3" not in path.name):
             assert samples.shape == (soundfile.info(path).channels, soundfile.info(path).frames), path
-    assert refused == {"test.aiff": "holds no samples", "test.m4a": "truncated", "test.opus": "truncated"}
+    assert refused == {"test.aiff": "holds no samples", "test.m4a": "truncated or damaged", "test.opus": "truncated"}

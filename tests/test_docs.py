@@ -47,7 +47,7 @@ def test_every_documented_flag_exists_and_every_flag_has_help(cli):
 
 def test_the_documented_config_defaults_are_the_defaults():
     plain, room = (load_config(parse_yaml(block, "docs")) for block in blocks(ROOT / "docs/formats.md", "yaml"))
-    assert plain == Config(method="music")
+    assert plain == Config(method="neural")
     assert room.evaluate.room == RoomSection()
 
 

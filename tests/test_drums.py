@@ -10,7 +10,7 @@ from helpers import read, song, write
 from torch_hpss import DrumDetector, HPSSError
 from torch_hpss.data.annotations import read_annotations
 from torch_hpss.data.demo import demo_onsets, demo_song
-from torch_hpss.data.reading import resample
+from torch_hpss.data.resampling import resample
 from torch_hpss.drums import candidates, detector, paper, pulse
 from torch_hpss.drums.seeds import DRUMS, synthesise_drum
 from torch_hpss.evaluation.onsets import tally

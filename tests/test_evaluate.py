@@ -61,7 +61,7 @@ def test_musevals_own_store_loads_the_tracks(tmp_path):
     for index in range(3):
         write_song(tmp_path / f"songs/{index}", transpose=index, change=lambda _, x: x * (torch.arange(16000) >= 8000))
     ours = jobs.evaluate(
-        tmp_path / "songs", tmp_path / "out", bss_eval=True, config={"evaluate": {"ideal_mask": False}}
+        tmp_path / "songs", tmp_path / "out", methods="music", bss_eval=True, config={"evaluate": {"ideal_mask": False}}
     )
     for program in ("ffmpeg", "ffprobe"):  # museval's import looks for these, and loading scores never runs them
         (tmp_path / program).touch(0o755)
@@ -90,7 +90,7 @@ def test_odd_songs_get_a_score_or_a_reason(tmp_path):
     for stem in ("drums", "bass"):
         (tmp_path / f"songs/no {stem}/{stem}.wav").unlink()
     outcome = jobs.evaluate(tmp_path / "songs", tmp_path / "out")
-    songs = strict_json(tmp_path / "out/summary.json")["methods"]["music"]["songs"]
+    songs = strict_json(tmp_path / "out/summary.json")["methods"]["neural"]["songs"]
     scores = {name: song["scores"]["percussive"]["SDR"] for name, song in songs.items()}
     assert scores == pytest.approx(
         dict.fromkeys(["dual", "opposite", "plain", "short"], scores["plain"]) | {"silent": None}, abs=0.01
@@ -110,7 +110,7 @@ def test_odd_songs_get_a_score_or_a_reason(tmp_path):
 def test_other_tools_stems_are_paired_by_name(tmp_path):
     for index, name in enumerate("abc"):
         write_song(tmp_path / "songs" / name, transpose=3 * index)
-    jobs.separate(tmp_path / "songs", tmp_path / "ours", include="mixture.*")
+    jobs.separate(tmp_path / "songs", tmp_path / "ours", method="music", include="mixture.*")
     for stem in ("drums", "bass", "other", "vocals"):
         write(tmp_path / f"theirs/model/B/{stem}.wav", read(tmp_path / f"songs/b/{stem}.wav")[:, :] / 2)
     outcome = jobs.evaluate(
@@ -137,7 +137,7 @@ def test_a_grid_in_a_simulated_room_with_curves(tmp_path):
 
 
 def test_energy_shares_and_the_objective(tmp_path):
-    config = {"evaluate": {"energy_shares": True, "objective": {"ranges": [1, 3], "n_iter": 5}}}
+    config = {"method": "music", "evaluate": {"energy_shares": True, "objective": {"ranges": [1, 3], "n_iter": 5}}}
     summary = jobs.evaluate(write_song(tmp_path / "song"), tmp_path / "out", config=config).summary
     shares = summary["methods"]["music"]["energy_shares"]
     assert shares["drums"] > 0.6 > 0.1 > shares["other"]
@@ -150,7 +150,7 @@ def test_the_demo(cli, tmp_path):
     status, printed, _ = cli("demo", "-o", tmp_path)
     rows = {line.split()[0]: line.split()[-1] for line in printed.splitlines() if line.strip()}
     assert status == 0
-    assert float(rows["music"]) > float(rows["median"]) > float(rows["scaled"])
+    assert float(rows["neural"]) > float(rows["median"]) > float(rows["scaled"])
     parts = read(tmp_path / "harmonic.wav") + read(tmp_path / "percussive.wav")
     torch.testing.assert_close(parts, read(tmp_path / "mixture.wav"))
     assert (tmp_path / "spectrograms.png").read_bytes().startswith(b"\x89PNG")

@@ -44,7 +44,7 @@ def test_torchrun_gives_one_merged_evaluation_despite_a_bad_song(tmp_path):
         json.loads((tmp_path / "out/summary.json").read_text()),
         jobs.evaluate(tmp_path / "songs", tmp_path / "one"),
     )
-    assert list(merged["methods"]["music"]["songs"]) == ["0", "2", "3"]
+    assert list(merged["methods"]["neural"]["songs"]) == ["0", "2", "3"]
     assert merged["failures"] == alone.failures
     assert abs(merged["scores"]["percussive"]["SDR"] - alone.summary["scores"]["percussive"]["SDR"]) < 1e-3
 

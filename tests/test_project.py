@@ -11,6 +11,7 @@ from helpers import ROOT
 
 ORDER = [
     "ops",
+    "weights",
     "hpss",
     "bss",
     "drums",
@@ -45,7 +46,7 @@ def test_imports_point_one_way():
         for top, *rest in imports(path):
             if top == "torch_hpss":
                 assert ORDER.index(rest[0]) <= place, path
-            elif place < ORDER.index("data"):
+            elif place < ORDER.index("data") and ORDER[place] != "weights":
                 assert top == "torch" or top in sys.stdlib_module_names - {"os", "io", "pathlib"}, path
 
 

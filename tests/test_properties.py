@@ -20,6 +20,10 @@ def result(layer, *arguments):
     return torch.stack(layer(*arguments)).detach()
 
 
+def trainable(module):
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+
 @every_name
 @pytest.mark.parametrize("length", [1, 2, 100, 1023, 3000])
 def test_the_parts_add_up_at_any_length(name, length):
@@ -54,7 +58,7 @@ def test_gradients_stay_finite_on_awkward_input(name, dtype):
     layer = create(name, sample_rate=2000, **options) if dtype == torch.float32 else build(name, **options)
     for batch in (torch.stack(awkward), torch.stack(awkward)[..., 895:905]):
         parts = layer(batch.requires_grad_())
-        gradients = torch.autograd.grad(sum(part.abs().sum() for part in parts), [batch, *layer.parameters()])
+        gradients = torch.autograd.grad(sum(part.abs().sum() for part in parts), [batch, *trainable(layer)])
         assert all(tensor.isfinite().all() for tensor in (*parts, *gradients))
 
 
@@ -119,7 +123,7 @@ def test_copies_and_deterministic_mode_give_the_same_result(name):
     expected = result(layer, x)
     for other in (copy.deepcopy(layer), pickle.loads(pickle.dumps(layer)), layer.to("cpu", torch.float64)):
         assert torch.equal(result(other, x), expected)
-    assert bool(layer.state_dict()) == (name == "learned")
+    assert bool(layer.state_dict()) == (name in ("learned", "neural"))
     torch.use_deterministic_algorithms(True)
     try:
         assert torch.equal(result(layer, x), expected)
@@ -157,7 +161,7 @@ def test_distributed_data_parallel(name, tmp_path):
             parallel(noise(1)).harmonic.square().mean().backward()
     finally:
         torch.distributed.destroy_process_group()
-    assert all(p.grad.isfinite().all() and p.grad.any() for p in model.parameters())
+    assert all(p.grad.isfinite().all() and p.grad.any() for p in trainable(model))
 
 
 class _Watch(TorchDispatchMode):

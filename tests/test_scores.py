@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch_hpss.evaluation.aggregate import aggregate
 from torch_hpss.evaluation.museval_metrics import bss_eval, metrics_module
 from torch_hpss.evaluation.onsets import tally
-from torch_hpss.evaluation.sdr import energy_shares, filtered_sdr, windowed_sdr
+from torch_hpss.evaluation.sdr import filtered_sdr, stem_overlaps, windowed_sdr
 
 
 @pytest.mark.parametrize(("channels", "length"), [(1, 9500), (2, 9000), (1, 700)])
@@ -41,7 +41,8 @@ def test_v3_sdr_equals_mir_eval():
 
 def test_energy_shares_recover_a_known_split():
     stems, split = torch.randn(2, 1, 100000), torch.tensor([[0.9, 0.1], [0.3, 0.7]])
-    np.testing.assert_allclose(energy_shares(stems, torch.einsum("sp,sct->pct", split, stems)), split, atol=0.01)
+    overlaps = stem_overlaps(stems, torch.einsum("sp,sct->pct", split, stems))
+    np.testing.assert_allclose(overlaps / overlaps.sum(1, keepdim=True), split, atol=0.01)
 
 
 def test_songs_without_a_score_are_left_out_of_the_median():

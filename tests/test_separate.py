@@ -6,10 +6,13 @@ import pytest
 import soundfile
 import torch
 from helpers import RATE, assert_near, entries, read, song, two_microphones, write
+from layers import SPATIAL
 
-from torch_hpss import MusicHPSS, create, jobs
+from torch_hpss import NeuralHPSS, create, jobs
+from torch_hpss.data.reading import open_audio
 from torch_hpss.jobs import separation
-from torch_hpss.runs import chunks
+from torch_hpss.registry import METHODS
+from torch_hpss.runs.separators import excerpt, reach_of
 
 
 @pytest.fixture
@@ -40,7 +43,7 @@ def test_a_folder_as_people_keep_it(cli, source, out):
         path = out / name.rsplit(".", 1)[0] / "percussive.wav"
         info = soundfile.info(os.fsencode(path))
         assert (info.subtype, info.samplerate) == ("FLOAT", soundfile.info(os.fsencode(source / name)).samplerate)
-        assert_near(read(path), MusicHPSS(sample_rate=info.samplerate)(read(source / name)).percussive)
+        assert_near(read(path), NeuralHPSS(sample_rate=info.samplerate)(read(source / name)).percussive)
 
 
 def test_bad_files_are_named_and_the_rest_go_on(cli, source, out):
@@ -143,7 +146,7 @@ def test_a_full_disk_or_ctrl_c_leaves_a_folder_that_resumes(cli, source, out, mo
 
     with monkeypatch.context() as patch:
         patch.setattr(soundfile.SoundFile, "write", failing)
-        assert cli("separate", source, "-o", out)[0] == status
+        assert cli("separate", source, "-o", out, "--writers", 1)[0] == status
     assert sorted(path.name for path in out.rglob("*.wav")) == ["harmonic.wav", "percussive.wav"]
     outcome = jobs.separate(source, out)
     assert (outcome.done, outcome.skipped) == (3, 1)
@@ -165,34 +168,32 @@ def test_running_out_of_memory_halves_the_batch_and_changes_no_result(source, ou
 
     with monkeypatch.context() as patch:
         patch.setattr(type(layer), "__call__", limited)
-        patch.setattr(separation, "_LEAST_PIECE", 1000)
         assert jobs.separate(source, out, method="filter", options={"kernel_size": 3, "n_fft": 256}).done == 6
     assert sizes[0] == 6 * 8800
     for name, clip in clips.items():
         assert_near(read(out / name / "harmonic.wav")[0], layer(clip).harmonic)
 
 
-@pytest.mark.parametrize("name", ["median", "music", "iterative", "long-range", "filter", "two-stage", "streaming"])
-def test_a_long_file_in_pieces_equals_the_whole(tmp_path, name):
-    x = torch.stack([song(14.0, 4000), song(14.0, 4000, transpose=1)]) * torch.logspace(0, -2, 56000)
-    source = separation.open_audio(write(tmp_path / "x.wav", x, 4000))
-    layer = create(name, sample_rate=4000)
-    pieces = list(chunks.separate_in_pieces(layer, source, torch.device("cpu"), 9000))
-    assert len(pieces) > 2
-    assert_near(torch.cat([torch.stack(piece) for piece in pieces], -1), torch.stack(layer(x)))
+@pytest.mark.parametrize("name", [name for name in METHODS if name not in (*SPATIAL, "learned")])
+def test_a_long_file_in_chunks_equals_the_whole(source, out, name, monkeypatch):
+    monkeypatch.setattr(separation, "LONG_SAMPLES", 9000)
+    monkeypatch.setitem(separation._CHUNK_SAMPLES, "cpu", 9000)
+    layer = create(name, sample_rate=2000)
+    size = max(20000, 9 * sum(reach_of(layer)))  # three chunks or more
+    x = torch.stack([song(size / 2000 + 1, 2000, transpose=n)[:size] for n in (0, 1)]) * torch.logspace(0, -2, size)
+    assert jobs.separate(write(source / "x.wav", x, 2000), out, method=name).done == 1
+    parts = layer(x)
+    assert_near(torch.stack([read(out / f"x/{part}.wav") for part in parts._fields]), torch.stack(parts))
 
 
 def test_a_long_recording_gets_one_demixing_from_an_excerpt(source, out, monkeypatch):
-    monkeypatch.setattr(chunks, "LONG_SAMPLES", 96000)
+    monkeypatch.setattr(separation, "LONG_SAMPLES", 96000)
+    monkeypatch.setitem(separation._CHUNK_SAMPLES, "cpu", 30000)
     x, layer = two_microphones(20.0).sum(0), create("auxiva", sample_rate=RATE, n_iter=10)
-    opened = separation.open_audio(write(source / "x.wav", x))
-    expected = layer.demix(x, layer.demixing(chunks.excerpt(opened))).harmonic
-    assert chunks.excerpt(opened).numel() == 96000
-    assert_near(
-        torch.cat([h for h, _ in chunks.separate_in_pieces(layer, opened, torch.device("cpu"), 30000)], 1), expected
-    )
+    sample = excerpt(open_audio(write(source / "x.wav", x)), 96000)
+    assert sample.numel() == 96000
     jobs.separate(source, out, method="auxiva", options={"n_iter": 10})
-    assert_near(read(out / "x/harmonic.wav"), expected)
+    assert_near(read(out / "x/harmonic.wav"), layer.demix(x, layer.demixing(sample)).harmonic)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from .hpss.learned import LearnedHPSS
 from .hpss.long_range import LongRangeHPSS
 from .hpss.median import MedianHPSS
 from .hpss.music import MusicHPSS
+from .hpss.neural import NeuralHPSS
 from .hpss.streaming import StreamingHPSS
 from .hpss.two_stage import TwoStageHPSS
 from .ops.checks import HPSSError
@@ -39,6 +40,7 @@ __all__ = [
     "LongRangeHPSS",
     "MedianHPSS",
     "MusicHPSS",
+    "NeuralHPSS",
     "Separation",
     "StreamingHPSS",
     "TwoStageHPSS",

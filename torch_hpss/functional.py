@@ -11,6 +11,7 @@ from .hpss.learned import learned_hpss
 from .hpss.long_range import long_range_hpss, long_range_objective
 from .hpss.median import median_hpss
 from .hpss.music import music_hpss
+from .hpss.neural import neural_hpss
 from .hpss.streaming import streaming_hpss
 from .hpss.two_stage import two_stage_hpss
 from .ops.losses import sdr_loss
@@ -28,6 +29,7 @@ __all__ = [
     "median_filter",
     "median_hpss",
     "music_hpss",
+    "neural_hpss",
     "project_back",
     "sdr_loss",
     "streaming_hpss",

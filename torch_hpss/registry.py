@@ -13,6 +13,7 @@ from .hpss.learned import LearnedHPSS
 from .hpss.long_range import LongRangeHPSS
 from .hpss.median import MedianHPSS
 from .hpss.music import MusicHPSS
+from .hpss.neural import NeuralHPSS
 from .hpss.streaming import StreamingHPSS
 from .hpss.two_stage import TwoStageHPSS
 from .ops import checks
@@ -29,6 +30,7 @@ class Method(NamedTuple):
 
 _MUSIC, _ROOM = {"n_fft": 4096 / 44100}, {"n_fft": 0.128}
 METHODS = {
+    "neural": Method(NeuralHPSS),
     "music": Method(MusicHPSS),
     "median": Method(MedianHPSS),
     "iterative": Method(IterativeHPSS, _MUSIC),

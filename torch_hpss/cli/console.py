@@ -1,7 +1,7 @@
 """What the commands share: their common flags, the progress bar, tables, and the exit status."""
 
-import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,10 +16,13 @@ from rich.text import Text
 
 from ..registry import METHODS
 from ..runs.outcome import Event, Outcome, Progress, UsageError
+from ..runs.team import place
 
 METHOD_NAMES = ", ".join(METHODS)
 Inputs = Annotated[list[Path], typer.Argument(metavar="FILE_OR_FOLDER", help="Audio files, or folders to search.")]
-Dataset = Annotated[Path, typer.Argument(metavar="DATASET", help="DSD100, MUSDB18, MUSDB18-HQ, or folders of stems.")]
+Dataset = Annotated[
+    Path, typer.Argument(metavar="DATASET", help="MUSDB18, DSD100, MoisesDB, Slakh, or folders of stems.")
+]
 Out = Annotated[Path, typer.Option("--out", "-o", metavar="OUT", help="The output folder. Running again resumes.")]
 ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A YAML config. Flags win over it.")]
 Device = Annotated[
@@ -28,9 +31,13 @@ Device = Annotated[
 Options = Annotated[
     list[str] | None, typer.Option("--option", metavar="KEY=VALUE", help="An option of the method. Repeatable.")
 ]
-Weights = Annotated[Path | None, typer.Option(metavar="FILE", help="Weights from `train`, for the method learned.")]
+Weights = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Weights from `train`, for the method neural or learned.")
+]
 Include = Annotated[str | None, typer.Option(metavar="PATTERN", help="In folders, take only names like 'mixture.*'.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files in OUT that this program did not write.")]
+Readers = Annotated[int | None, typer.Option(metavar="N", help="Threads that read. By default one a core, up to 8.")]
+Writers = Annotated[int | None, typer.Option(metavar="N", help="Threads that write. By default one a core, up to 8.")]
 
 errors = Console(stderr=True, soft_wrap=True)
 
@@ -56,15 +63,16 @@ def method_options(given: Iterable[str] | None) -> dict[str, Any]:
     return {key: parse_yaml(text, f"--option {key}") for key, text in assignments("--option", given).items()}
 
 
-def is_first_process() -> bool:
-    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+def speaks_for_all() -> bool:
+    """Under torchrun the first process reports for the team. Under srun, each has only its own share to report."""
+    return place().rank == 0 or place().by_srun
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Progress]:
     """A bar on a terminal, and a line for every tenth of a long job in a log. Messages are printed once each."""
     columns = (bars.TextColumn(title), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn())
-    with bars.Progress(*columns, console=errors, disable=not (errors.is_terminal and is_first_process())) as bar:
+    with bars.Progress(*columns, console=errors, disable=not (errors.is_terminal and speaks_for_all())) as bar:
         task, last, tenth = bar.add_task(title, total=None), None, 0
 
         def show(event: Event) -> None:
@@ -92,7 +100,11 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 def finish(outcome: Outcome, out: Path) -> None:
     """Say how it went, and exit with 1 if any input failed."""
-    if is_first_process():
+    if speaks_for_all() and outcome.passed_over:
+        commonest = Counter(outcome.passed_over).most_common(6)
+        kinds = ", ".join(f"{count} {suffix or 'with no extension'}" for suffix, count in commonest)
+        say(f"passed over {sum(outcome.passed_over.values())} file(s) that are not audio: {kinds}")
+    if speaks_for_all():
         say(f"{outcome.done} done, {outcome.skipped} already there, {len(outcome.failures)} failed; results in {out}")
     if outcome.failures:
         raise typer.Exit(1)

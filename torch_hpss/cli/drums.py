@@ -24,6 +24,8 @@ def drums(
     picture: Annotated[bool, Option("--picture", help="Also write hits.png, of the first 30 s.")] = False,
     include: console.Include = None,
     device: console.Device = None,
+    readers: console.Readers = None,
+    writers: console.Writers = None,
     overwrite: console.Overwrite = False,
 ) -> None:
     """Find the hi-hat, kick and snare hits in each audio file."""
@@ -39,6 +41,8 @@ def drums(
             picture=picture,
             include=include,
             device=device,
+            readers=readers,
+            writers=writers,
             overwrite=overwrite,
             progress=progress,
         )

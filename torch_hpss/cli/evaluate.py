@@ -1,5 +1,6 @@
 """`torch-hpss evaluate`."""
 
+from collections import defaultdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,14 +18,14 @@ def evaluate(
     method: Annotated[list[str] | None, Option(metavar="NAME", help=f"Repeatable: {console.METHOD_NAMES}.")] = None,
     options: console.Options = None,
     weights: console.Weights = None,
-    estimates: Annotated[
-        list[Path] | None, Option(metavar="DIR", help="Another tool's stems, a folder a song.")
-    ] = None,
+    estimates: Annotated[list[Path] | None, Option(metavar="DIR", help="Another tool's stems for each song.")] = None,
     config: console.ConfigFile = None,
     subset: Annotated[str | None, Option(metavar="NAME", help="Only train (or dev), valid or test songs.")] = None,
     bss_eval: Annotated[bool, Option("--bss-eval", help="Add museval's ISR, SIR and SAR, which are slow.")] = False,
     room: Annotated[list[str] | None, Option(metavar="FILE", help=_ROOM_HELP)] = None,
     device: console.Device = None,
+    readers: console.Readers = None,
+    writers: console.Writers = None,
     overwrite: console.Overwrite = False,
 ) -> None:
     """Score methods on songs whose stems are known."""
@@ -41,6 +42,8 @@ def evaluate(
             bss_eval=bss_eval or None,
             room=room,
             device=device,
+            readers=readers,
+            writers=writers,
             overwrite=overwrite,
             progress=progress,
         )
@@ -51,7 +54,7 @@ def evaluate(
 
 def _print(summary: dict[str, Any]) -> None:
     from ..evaluation.report import columns
-    from ..jobs.song_trial import IDEAL, SCALED
+    from ..evaluation.scores import IDEAL, SCALED
 
     methods, shown = summary["methods"], columns(summary)
     heads = [f"{part} {name}" for part, name in shown]
@@ -69,7 +72,20 @@ def _print(summary: dict[str, Any]) -> None:
         for name, song in method["songs"].items():
             for note in song["notes"]:
                 console.say(f"{name} ({label}): {note}")
+    _say_files(summary)
     console.print_table(summary["measure"], ["method", *heads], ([k, *cells(m, shown)] for k, m in methods.items()))
     if stems := sorted({stem for method in methods.values() for stem in method["energy_shares"]}):
         rows = ([label, *map(method["energy_shares"].get, stems)] for label, method in methods.items())
         console.print_table("Share of each stem in the percussive part", ["method", *stems], rows)
+
+
+def _say_files(summary: dict[str, Any]) -> None:
+    """Which files made each part, once for all the songs that agree."""
+    songs: dict[str, dict[str, None]] = defaultdict(dict)
+    for label, method in summary["methods"].items():
+        for name, song in method["songs"].items():
+            for kind, parts in song["files"].items():
+                sums = "; ".join(f"{part} = {' + '.join(files)}" for part, files in parts.items())
+                songs[f"{'true stems' if kind == 'reference' else label}: {sums}"][name] = None
+    for line, names in songs.items():
+        console.say(f"{line} ({len(names)} songs)" if len(names) > 1 else f"{line} ({next(iter(names))})")

@@ -1,12 +1,11 @@
 """The `torch-hpss` program."""
 
-import errno
 import sys
 
 import typer
 
 from ..ops.checks import HPSSError
-from ..runs.outcome import UsageError
+from ..runs.outcome import UsageError, is_disk_full
 from .console import say
 from .demo import demo
 from .drums import drums
@@ -36,6 +35,6 @@ def main(arguments: list[str] | None = None) -> None:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, UsageError) else 1)
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        full = is_disk_full(error)
         say("error: the disk is full; make room and run the same command to go on" if full else f"error: {error}")
         sys.exit(1)

@@ -14,7 +14,7 @@ def separate(
     inputs: console.Inputs,
     out: console.Out,
     method: Annotated[
-        str | None, Option(metavar="NAME", help=f"One of {console.METHOD_NAMES}. By default music.")
+        str | None, Option(metavar="NAME", help=f"One of {console.METHOD_NAMES}. By default neural.")
     ] = None,
     options: console.Options = None,
     weights: console.Weights = None,
@@ -29,6 +29,8 @@ def separate(
     ] = None,
     include: console.Include = None,
     device: console.Device = None,
+    readers: console.Readers = None,
+    writers: console.Writers = None,
     overwrite: console.Overwrite = False,
 ) -> None:
     """Write harmonic and percussive stems for each audio file."""
@@ -48,6 +50,8 @@ def separate(
             remix_db=remix_db,
             include=include,
             device=device,
+            readers=readers,
+            writers=writers,
             overwrite=overwrite,
             progress=progress,
         )

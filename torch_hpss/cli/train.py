@@ -1,5 +1,6 @@
 """`torch-hpss train`."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -11,17 +12,41 @@ from . import console
 def train(
     dataset: console.Dataset,
     out: console.Out,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="neural, to fine-tune the shipped weights; or learned, the default.")
+    ] = None,
+    weights: Annotated[Path | None, Option(metavar="FILE", help="Start from these weights, of either method.")] = None,
+    from_scratch: Annotated[bool, Option("--from-scratch", help="Start neural from random weights.")] = False,
     config: console.ConfigFile = None,
     steps: Annotated[int | None, Option(metavar="N", help="Steps in all; 1000 by default. Raise it to go on.")] = None,
     device: console.Device = None,
 ) -> None:
-    """Fit the method learned on songs whose stems are known."""
-    with console.progress_bar("training") as progress:
-        outcome = jobs.train(dataset, out, config=config, steps=steps, device=device, progress=progress)
+    """Train a method on songs whose stems are known, or on songs synthesised from a corpus."""
+    try:
+        with console.progress_bar("training") as progress:
+            outcome = jobs.train(
+                dataset,
+                out,
+                config=config,
+                method=method,
+                weights=weights,
+                from_scratch=from_scratch or None,
+                steps=steps,
+                device=device,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        console.say("stopped; run the same command to resume from the last checkpoint")
+        raise
     if outcome.summary:
-        history = outcome.summary["history"]
-        step, best = max(history, key=lambda row: row[1])
-        console.say(
-            f"validation SDR {history[0][1]:.2f} dB at the start and {best:.2f} dB at step {step}; "
-            f"use --weights {out / 'weights.safetensors'}"
+        console.say(_verdict(outcome.summary["history"], out / "weights.safetensors"))
+
+
+def _verdict(history: list[list[float]], weights: Path) -> str:
+    start, (step, best) = history[0][1], max(history, key=lambda row: row[1])
+    if step == history[0][0]:
+        return (
+            f"training never improved on its starting validation SDR of {start:.2f} dB, so {weights} holds only the "
+            "starting weights; try more songs, more steps or a lower learning_rate"
         )
+    return f"validation SDR {start:.2f} dB at the start and {best:.2f} dB at step {step}; use --weights {weights}"

@@ -1,4 +1,4 @@
-"""Songs with stems: DSD100, MUSDB18, MUSDB18-HQ and plain folders, told apart by their layout."""
+"""Songs with stems: DSD100, MUSDB18, MUSDB18-HQ, MoisesDB, Slakh and plain folders, told apart by their layout."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,15 +7,16 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..ops.checks import HPSSError
-from .discovery import audio_folders
-from .reading import Source, open_audio
+from .catalogues import Folders, has_catalogue, listed_stems
+from .discovery import LOSSLESS, list_audio
+from .parts import Parts, StemFile, choose_parts
+from .reading import open_audio
+from .stem_names import DRUMS, FOUR_STEMS, MIXTURE, is_known, label_of
 
-_STREAMS = ("mixture", "drums", "bass", "other", "vocals")  # the order within a .stem.mp4
-_ALIASES = {"mix": "mixture", "percussive": "drums", "vocal": "vocals"}
-_SUMS = {"accompaniment", "linear_mixture"}
+_PACKED = ".stem.mp4"
+_STREAMS = (MIXTURE, *FOUR_STEMS)  # the order within a .stem.mp4
 _SUBSETS = {"dev": "train", "train": "train", "test": "test", "valid": "valid", "validation": "valid"}
 
 
@@ -30,11 +31,11 @@ class Stems:
 
     @property
     def percussive(self) -> Tensor:
-        return self.stems["drums"]
+        return self.stems[DRUMS]
 
     @property
     def harmonic(self) -> Tensor:
-        return sum((x for name, x in self.stems.items() if name != "drums"), torch.zeros_like(self.mixture))
+        return sum((x for name, x in self.stems.items() if name != DRUMS), torch.zeros_like(self.mixture))
 
 
 @dataclass(frozen=True)
@@ -42,79 +43,33 @@ class Song:
     name: str
     subset: str | None
     location: Path
-    files: dict[str, tuple[Path, int]]
-    """The file and stream of the mixture and of each stem."""
+    files: list[StemFile]
+    """All that might be its mixture and stems. `open` chooses among them."""
+    listed: bool = False
+    """Whether the dataset's own metadata names the files."""
+    problem: str | None = None
+    """Why it cannot be opened, if that is known already."""
 
-    def open(self, rate: int | None = None) -> dict[str, Source]:
-        """The mixture, if there is one, and the stems, checked to go together."""
-        stems = set(self.files) - {"mixture"}
-        if "drums" not in stems or len(stems) < 2:
-            missing = "the drums stem" if "drums" not in stems else "a stem besides drums (bass, other, vocals)"
-            raise HPSSError(f"{self.location}: {missing} is missing; found {', '.join(sorted(self.files))}")
-        sources = {name: open_audio(path, stream=stream, rate=rate) for name, (path, stream) in self.files.items()}
-        drums = sources["drums"]
-        for source in sources.values():
-            if (source.rate, source.channels) != (drums.rate, drums.channels):
-                raise source.fail(
-                    f"has {source.channels} channel(s) at {source.rate} Hz, but the drums have {drums.channels} "
-                    f"at {drums.rate} Hz"
-                )
-        return sources
+    def open(self, rate: int | None = None) -> Parts:
+        """The mixture and the two parts, checked to go together."""
+        if self.problem:
+            raise HPSSError(self.problem)
+        opened = [(file, open_audio(file.path, stream=file.stream, rate=rate)) for file in self.files]
+        try:
+            return choose_parts(opened, title=self.location.name, listed=self.listed)
+        except HPSSError as error:
+            named = str(error).startswith(tuple(str(file.path) for file in self.files))
+            raise HPSSError(str(error) if named else f"{self.location}: {error}") from error
 
     def load(self, rate: int | None = None) -> Stems:
-        sources = self.open(rate)
-        notes: list[str] = []
-        length = sources.get("mixture", max(sources.values(), key=lambda source: source.length)).length
-        stems = {name: fit_length(source.read(), length, name, notes) for name, source in sources.items()}
-        mixture = stems.pop("mixture", None)
-        total = sum(stems.values(), torch.zeros_like(stems["drums"]))
-        absent = [] if "harmonic" in stems else [name for name in _STREAMS[1:] if name not in stems]
-        if mixture is not None and absent and (mixture - total).square().sum() > 1e-3 * mixture.square().sum():
-            raise HPSSError(
-                f"{self.location}: the stem {' and '.join(absent)} is missing: the rest do not make the mixture"
-            )
-        if mixture is None and absent:
-            notes.append(f"no {' or '.join(absent)} stem and no mixture; the other stems were added up")
-        return Stems(sources["drums"].rate, total if mixture is None else mixture, stems, notes)
-
-
-def fit_length(samples: Tensor, length: int, name: str, notes: list[str]) -> Tensor:
-    """Cut or zero-pad as museval does, and say so in `notes`."""
-    if (size := samples.shape[-1]) == length:
-        return samples
-    notes.append(f"{name} has {size} samples and was {'cut' if size > length else 'padded'} to {length}")
-    return pad(samples, (0, length - size))
-
-
-def by_stem(files: Sequence[Path]) -> dict[str, Path]:
-    """A folder's files under their stem names. Of drums.flac and drums.mp3, the lossless one is taken."""
-    ranked = sorted(files, key=lambda path: path.suffix.lower() in (".wav", ".flac"))
-    return {_ALIASES.get(path.stem.lower(), path.stem.lower()): path for path in ranked}
-
-
-def _subset_of(parts: Sequence[str]) -> str | None:
-    return next((_SUBSETS[part.lower()] for part in reversed(parts) if part.lower() in _SUBSETS), None)
+        parts = self.open(rate)
+        stems = {label: source.read() for label, source in parts.stems.items()}
+        return Stems(parts.mixture.rate, parts.mixture.read(), stems, parts.notes)
 
 
 def find_songs(root: Path, subset: str | None = None) -> list[Song]:
     """Every song under `root`, in order. `subset` is "train" (or "dev"), "valid" or "test"."""
-    if not root.exists():
-        raise HPSSError(f"{root}: no such folder")
-    found: dict[tuple[str, ...], Song] = {}
-    for folder, files in audio_folders(root) if root.is_dir() else [(root.parent, [root])]:
-        below = folder.relative_to(root).parts if root.is_dir() else ()
-        # DSD100 keeps a song's mixture and its stems in parallel trees.
-        parts = tuple(part for part in below if part.lower() not in ("mixtures", "sources"))
-        where = _subset_of((root.resolve().name, *parts))
-        for path in (packed := [path for path in files if path.name.lower().endswith(".stem.mp4")]):
-            streams = {name: (path, stream) for stream, name in enumerate(_STREAMS)}
-            found[*parts, path.name[:-9]] = Song(path.name[:-9], where, path, streams)
-        named = {name: (path, 0) for name, path in by_stem(files).items() if name not in _SUMS and path not in packed}
-        if set(named) & {*_STREAMS, "harmonic"}:
-            key = parts or (folder.resolve().name,)
-            found[key] = Song(key[-1], where, folder, (found[key].files if key in found else {}) | named)
-    if not found:
-        raise HPSSError(f"{root}: no songs found; a song is a folder with drums and other stems, or a .stem.mp4")
+    found = _songs_under(root)
     repeats = Counter(song.name.casefold() for song in found.values())
     songs = [replace(s, name=" - ".join(key)) if repeats[s.name.casefold()] > 1 else s for key, s in found.items()]
     chosen = [song for song in songs if subset is None or song.subset == _SUBSETS.get(subset.lower(), "")]
@@ -122,3 +77,58 @@ def find_songs(root: Path, subset: str | None = None) -> list[Song]:
         present = ", ".join(sorted({song.subset for song in songs if song.subset})) or "none"
         raise HPSSError(f"{root}: no songs in subset {subset!r}; its subsets: {present}")
     return sorted(chosen, key=lambda song: song.name)
+
+
+def _songs_under(root: Path) -> dict[tuple[str, ...], Song]:
+    if not root.exists():
+        raise HPSSError(f"{root}: no such folder")
+    if not root.is_dir():
+        if not root.name.lower().endswith(_PACKED):
+            raise HPSSError(f"{root}: one audio file is not a song with stems; give the folder that holds them all")
+        return _songs_in(root.parent, {root.parent: [root]})
+    listing = list_audio(root)
+    if listing.errors:
+        raise HPSSError(f"{listing.errors[0].filename}: cannot be searched for songs: {listing.errors[0].strerror}")
+    # What our own commands wrote is no part of a dataset, unless the folder given is itself their output.
+    from_below = {path for path, out in listing.outputs.items() if out != root}
+    for unwanted in (set(listing.outputs), from_below | listing.superseded):
+        if found := _songs_in(root, listing.without(unwanted)):
+            return found
+    hint = "; for a corpus, give --config configs/neural.yaml" if (root / "drum-hits").is_dir() else ""
+    raise HPSSError(f"{root}: no songs found; a song is a folder with drums and other stems, or a .stem.mp4{hint}")
+
+
+def _songs_in(root: Path, folders: Folders) -> dict[tuple[str, ...], Song]:
+    """Each song under the names of the folders that lead to it."""
+    found: dict[tuple[str, ...], Song] = {}
+    catalogued: set[Path] = set()
+    for folder, paths in folders.items():
+        if folder.parent in catalogued:
+            continue
+        # DSD100 keeps a song's mixture and its stems in parallel trees.
+        names = tuple(name for name in folder.relative_to(root).parts if name.lower() not in ("mixtures", "sources"))
+        key, subset = names or (folder.resolve().name,), _subset_of((root.resolve().name, *names))
+        for path in (packed := [path for path in paths if path.name.lower().endswith(_PACKED)]):
+            name, streams = path.name[: -len(_PACKED)], [StemFile(path, x, i) for i, x in enumerate(_STREAMS)]
+            found[*names, name] = Song(name, subset, path, streams)
+        if has_catalogue(folder, folders):
+            catalogued.add(folder)
+            try:
+                found[key] = Song(key[-1], subset, folder, listed_stems(folder, folders), listed=True)
+            except HPSSError as error:
+                found[key] = Song(key[-1], subset, folder, [], problem=str(error))
+            continue
+        files = [StemFile(path, label_of(path, key[-1])) for path in _best_copies(paths) if path not in packed]
+        if key in found or any(is_known(file.label) for file in files):
+            found[key] = Song(key[-1], subset, folder, (found[key].files if key in found else []) + files)
+    return found
+
+
+def _best_copies(paths: Sequence[Path]) -> list[Path]:
+    """Of drums.flac and drums.mp3, the lossless one."""
+    lossless = {path.stem.casefold() for path in paths if path.suffix.lower() in LOSSLESS}
+    return [path for path in paths if path.suffix.lower() in LOSSLESS or path.stem.casefold() not in lossless]
+
+
+def _subset_of(names: Sequence[str]) -> str | None:
+    return next((_SUBSETS[name.lower()] for name in reversed(names) if name.lower() in _SUBSETS), None)

@@ -1,32 +1,92 @@
 """Finding the audio in folders as people keep them."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 
-_UNCOMPRESSED = {".wav", ".wave", ".rf64", ".bwf", ".w64", ".aif", ".aiff", ".aifc", ".caf", ".au"}
-SUFFIXES = _UNCOMPRESSED | {".flac", ".wv", ".mp3", ".ogg", ".oga", ".opus", ".m4a", ".mp4", ".aac", ".wma"}
-STATE_FOLDER = ".torch-hpss"
-"""Marks an output folder, and holds its journals and unfinished files."""
+from ..ops.checks import HPSSError
+from .manifest import MANIFEST, STATE_FOLDER, comparable, read_entries
+from .reading import has_audio
 
+
+def _suffixes(names: str) -> set[str]:
+    return {f".{name}" for name in names.split()}
+
+
+LOSSLESS = _suffixes("wav wave rf64 bwf w64 aif aiff aifc caf au snd flac wv ape tta tak")
+AUDIO = LOSSLESS | _suffixes("mp3 mp2 mpc ogg oga opus spx m4a m4b m4r mp4 aac wma mka weba ac3 eac3 dts amr dsf")
+VIDEO = _suffixes("mp4 m4v mov mkv webm avi flv mpg mpeg vob ts mts m2ts wmv asf ogv 3gp 3g2 mxf")
 _LITTER = {"__macosx", "$recycle.bin", "system volume information", "@eadir", "lost+found", "#recycle"}
 
 
-def _hidden(name: str) -> bool:
-    """Dot files are litter, but a title may start with an ellipsis."""
-    return name.startswith(".") and not name.startswith("..")
+@dataclass
+class Listing:
+    """What lies below a folder."""
+
+    folders: dict[Path, list[Path]] = field(default_factory=dict)
+    """Each folder, in order, with its audio files."""
+    outputs: dict[Path, Path] = field(default_factory=dict)
+    """Those of the files that one of our commands wrote, each with the output folder whose manifest says so."""
+    superseded: set[Path] = field(default_factory=set)
+    """Those of the outputs that a later run for the same input did not write again."""
+    passed_over: Counter[str] = field(default_factory=Counter)
+    """How many files of each extension are not audio."""
+    errors: list[OSError] = field(default_factory=list)
+
+    def without(self, files: set[Path]) -> dict[Path, list[Path]]:
+        return {folder: [path for path in paths if path not in files] for folder, paths in self.folders.items()}
 
 
-def audio_folders(
-    root: Path, unreadable: Callable[[OSError], object] | None = None
-) -> Iterator[tuple[Path, list[Path]]]:
-    """Each folder from `root` down, in order, with its audio files. Litter and earlier outputs are passed over."""
-    seen: set[str] = set()
-    for name, folders, files in os.walk(root, onerror=unreadable, followlinks=True):
+def list_audio(root: Path, *, video: bool = False) -> Listing:
+    """Search `root`, through links. With `video`, videos that have sound count as audio."""
+    listing, output_folders, others = Listing(), list[Path](), list[Path]()
+    above: dict[Path, frozenset[str]] = {root.parent: frozenset()}
+    for name, subfolders, names in os.walk(root, onerror=listing.errors.append, followlinks=True):
         folder, real = Path(name), os.path.realpath(name)
-        if real in seen or (folder != root and STATE_FOLDER in folders):
-            folders.clear()
+        if real in (ancestors := above[folder.parent]):  # a link back up
+            subfolders.clear()
             continue
-        seen.add(real)
-        folders[:] = sorted(n for n in folders if not _hidden(n) and n.lower() not in _LITTER)
-        yield folder, [folder / n for n in sorted(files) if not _hidden(n) and Path(n).suffix.lower() in SUFFIXES]
+        above[folder] = ancestors | {real}
+        if STATE_FOLDER in subfolders:
+            output_folders.append(folder)
+        subfolders[:] = sorted(n for n in subfolders if not _is_litter(n))
+        audio = listing.folders[folder] = []
+        for path in (folder / n for n in sorted(names) if not _is_litter(n)):
+            (audio if _is_audio(path, video) else others).append(path)
+    # Manifests are read last, so that they cover whatever another process wrote during the search.
+    owners, superseded = _read_manifests(output_folders)
+    for path in (path for paths in listing.folders.values() for path in paths) if owners else ():
+        if (key := comparable(path)) in owners:
+            listing.outputs[path] = owners[key]
+            listing.superseded.update([path] if key in superseded else [])
+    listing.passed_over.update(path.suffix.lower() for path in others if comparable(path) not in owners)
+    return listing
+
+
+def _is_litter(name: str) -> bool:
+    """Dot files are, but a title may start with an ellipsis."""
+    return (name.startswith(".") and not name.startswith("..")) or name.lower() in _LITTER
+
+
+def _is_audio(path: Path, video: bool) -> bool:
+    suffix = path.suffix.lower()
+    if not (video and suffix in VIDEO):
+        return suffix in AUDIO
+    try:
+        return has_audio(path)
+    except HPSSError:
+        return suffix not in (".ts", ".mts")  # a broken video should fail in the open, but these are also TypeScript
+
+
+def _read_manifests(output_folders: list[Path]) -> tuple[dict[str, Path], set[str]]:
+    """The output folder that owns each file, and the files that are no longer part of their input's result."""
+    owners, superseded = {}, set()
+    for out in output_folders:
+        owners[comparable(out, MANIFEST)] = out
+        for entry in read_entries(out):
+            for name in entry["owned"]:
+                owners[comparable(out, name)] = out
+                if name not in entry.get("files", ()):
+                    superseded.add(comparable(out, name))
+    return owners, superseded

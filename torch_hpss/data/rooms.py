@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops.checks import HPSSError
-from .reading import import_torchaudio
+from .resampling import import_torchaudio
 
 
 def simulate_responses(

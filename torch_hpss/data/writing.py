@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -31,6 +32,11 @@ FORMATS = {
 }
 
 
+def native_name(path: Path) -> str | bytes:
+    """On Windows, libsndfile takes bytes for the ANSI code page. Elsewhere, only bytes can hold any name."""
+    return os.fspath(path) if sys.platform == "win32" else os.fsencode(path)
+
+
 @contextmanager
 def _system_errors(folder: Path) -> Iterator[None]:
     """libsndfile hides why a write failed, and does not report one that fails on closing."""
@@ -52,7 +58,7 @@ def _write(
     with _system_errors(paths[0].parent), ExitStack() as stack:
         files = [
             stack.enter_context(
-                soundfile.SoundFile(os.fsencode(path), "w", rate, shape[0], form.subtype, None, container)
+                soundfile.SoundFile(native_name(path), "w", rate, shape[0], form.subtype, None, container)
             )
             for path in paths
         ]
@@ -79,7 +85,7 @@ def write_stems(
     # The gain is known only after the last piece, so the stems wait on disk as floats.
     floats = [path.with_name(path.name + ".float") for path in paths]
     gain = min(1.0, (1 - 2**-15) / max(_write(floats, pieces, rate, shape, FORMATS["wav"]), 1e-9))
-    blocks = zip(*(soundfile.blocks(os.fsencode(path), 2**18, dtype="float32", always_2d=True) for path in floats))
+    blocks = zip(*(soundfile.blocks(native_name(path), 2**18, dtype="float32", always_2d=True) for path in floats))
     _write(paths, ([torch.from_numpy(block.T) * gain for block in group] for group in blocks), rate, shape, form)
     for path in floats:
         path.unlink()

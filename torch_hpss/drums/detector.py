@@ -44,23 +44,32 @@ class DrumDetector(nn.Module):
         channels = _as_channels(waveform, "waveform")
         return self.over_sections((channels[:, span] for span in self.sections(channels.shape[1])), channels.shape[1])
 
+    @property
+    def margin(self) -> int:
+        """Samples that a section needs either side of its core."""
+        return MARGIN_SECONDS * self.sample_rate
+
+    def cores(self, length: int) -> list[slice]:
+        """The stretches of `length` samples that each get their own templates."""
+        return spans(length, SECTION_SECONDS * self.sample_rate, self.sample_rate)
+
     def sections(self, length: int) -> list[slice]:
         """The overlapping pieces in which to read `length` samples."""
-        margin = MARGIN_SECONDS * self.sample_rate
-        return [slice(max(0, core.start - margin), min(length, core.stop + margin)) for core in self._cores(length)]
+        return [slice(max(0, c.start - self.margin), min(length, c.stop + self.margin)) for c in self.cores(length)]
 
     def over_sections(self, pieces: Iterable[Tensor], length: int) -> dict[str, Hits]:
         """The hits in audio of `length` samples, given the (channel, time) pieces that `sections` names."""
-        found: dict[str, list[Hits]] = {drum: [] for drum in DRUMS}
-        for piece, span, core in zip(pieces, self.sections(length), self._cores(length), strict=True):
-            for drum, hits in self._detect(piece).items():
-                times = hits.times + span.start / self.sample_rate
-                kept = (times >= core.start / self.sample_rate) & (times < core.stop / self.sample_rate)
-                found[drum].append(Hits(times[kept], hits.strengths[kept], hits.template))
-        return {drum: _join(parts) for drum, parts in found.items()}
+        sections = zip(pieces, self.sections(length), self.cores(length), strict=True)
+        return join_sections([self.in_section(*section) for section in sections])
 
-    def _cores(self, length: int) -> list[slice]:
-        return spans(length, SECTION_SECONDS * self.sample_rate, self.sample_rate)
+    def in_section(self, piece: Tensor, span: slice, core: slice) -> dict[str, Hits]:
+        """The hits within `core`, from the (channel, time) samples of the `span` around it."""
+        found = {}
+        for drum, hits in self._detect(piece).items():
+            times = hits.times + span.start / self.sample_rate
+            kept = (times >= core.start / self.sample_rate) & (times < core.stop / self.sample_rate)
+            found[drum] = Hits(times[kept], hits.strengths[kept], hits.template)
+        return found
 
     def _detect(self, piece: Tensor) -> dict[str, Hits]:
         with torch.no_grad(), full_precision(piece):
@@ -69,6 +78,10 @@ class DrumDetector(nn.Module):
             if self.method == "default":
                 return adaptive.detect(piece, self.sample_rate, seeds)
             return paper.detect(piece, self.sample_rate, seeds, adaptation=self.method == "paper")
+
+
+def join_sections(sections: list[dict[str, Hits]]) -> dict[str, Hits]:
+    return {drum: _join([section[drum] for section in sections]) for drum in DRUMS}
 
 
 def _as_channels(waveform: Tensor, name: str) -> Tensor:

@@ -1,9 +1,16 @@
 """Recall, precision and F of onset times."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
+from ..drums.seeds import DRUMS
+
+VERSION = 1
 TOLERANCE_SECONDS = 0.03
+
+Onsets = Mapping[str, Sequence[float]]
+"""Each drum's times in seconds."""
 
 
 class Tally(NamedTuple):
@@ -34,3 +41,18 @@ def tally(annotated: Sequence[float], detected: Sequence[float], tolerance: floa
             waiting.pop()
             matched += 1
     return Tally(matched, len(annotated), len(detected))
+
+
+def drum_scores(songs: Mapping[str, tuple[Onsets, Onsets]]) -> dict[str, Any]:
+    """What scores.json holds, from each song's annotated and detected onsets."""
+    tallies = {
+        name: {drum: tally(truth[drum], found[drum]) for drum in DRUMS} for name, (truth, found) in songs.items()
+    }
+    pooled = {drum: reduce(Tally.plus, (song[drum] for song in tallies.values()), Tally()) for drum in DRUMS}
+    return {
+        "format": "torch_hpss.drum_scores",
+        "version": VERSION,
+        "tolerance": TOLERANCE_SECONDS,
+        "pooled": {drum: counts.figures() for drum, counts in pooled.items()},
+        "songs": {name: {drum: counts.figures() for drum, counts in song.items()} for name, song in tallies.items()},
+    }

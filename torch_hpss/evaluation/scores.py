@@ -11,10 +11,13 @@ from ..ops.levels import energy
 from ..ops.masks import share
 from ..ops.stft import STFT
 from .museval_metrics import bss_eval
-from .sdr import filtered_sdr, silent_windows, windowed_sdr
+from .sdr import Windows, filtered_sdr
 
 PARTS = ("harmonic", "percussive")
 VERSION = 1
+SCALED, IDEAL = "scaled mixture", "ideal mask"
+IDEAL_MASK_REACH = (2048, 512)
+"""Its window and hop, which are also the context and stride with which chunks give the whole song's result."""
 
 
 def finite(value: float) -> float | None:
@@ -26,6 +29,7 @@ class SongScores:
     windows: dict[str, dict[str, Tensor]] = field(default_factory=dict)
     """Part, then metric, to one value a window."""
     notes: list[str] = field(default_factory=list)
+    _unscored: set[str] = field(default_factory=set)
 
     def medians(self) -> dict[str, dict[str, float | None]]:
         """The median over windows. Like museval, it leaves out those that are not finite."""
@@ -50,18 +54,27 @@ class SongScores:
         targets = [{"name": part, "frames": frames(metrics)} for part, metrics in self.windows.items()]
         return {"torch_hpss_version": VERSION, "targets": targets}
 
-    def add(self, names: tuple[str, ...], references: Tensor, estimates: Tensor, window: int, full: bool) -> None:
+    def add(self, names: tuple[str, ...], references: Tensor, estimates: Tensor, window: int) -> None:
         """Score (source, channel, time) sources together. Only the first `len(names)` are reported."""
-        metrics = {"SDR": windowed_sdr(references, estimates, window)}
-        if metrics["SDR"].isnan().all():
-            metrics = {"SDR": windowed_sdr(references, estimates, window, by_sum=False)}
-            self.notes.append(_why_unscored(names, references, estimates, window, metrics["SDR"]))
-        elif full:
-            metrics = bss_eval(references, estimates, window) | metrics
-        for index, name in enumerate(names):
-            self.windows[name] = {metric: values[index].cpu() for metric, values in sorted(metrics.items())}
-            if metrics["SDR"][index].isinf().any() and not metrics["SDR"][index].isfinite().any():
+        self.add_windows(names, Windows.of(references, estimates, window))
+
+    def add_windows(self, names: tuple[str, ...], windows: Windows) -> None:
+        if (sdr := windows.sdr()).isnan().all():
+            sdr = windows.sdr(by_sum=False)
+            self.notes.append(_why_unscored(names, windows))
+            self._unscored.update(names)
+        for name, values in zip(names, sdr):
+            self.windows[name] = {"SDR": values.cpu()}
+            if values.isinf().any() and not values.isfinite().any():
                 self.notes.append(f"no {name} score: the estimate equals the reference, so its SDR is infinite")
+
+    def add_bss_eval(self, names: tuple[str, ...], references: Tensor, estimates: Tensor, window: int) -> None:
+        """Add ISR, SIR and SAR to the SDR of `names`, unless museval would refuse them as silent."""
+        if self._unscored.isdisjoint(names):
+            metrics = bss_eval(references, estimates, window)
+            for index, name in enumerate(names):
+                both = {metric: values[index].cpu() for metric, values in metrics.items()} | self.windows[name]
+                self.windows[name] = dict(sorted(both.items()))
 
     def add_room(self, references: Tensor, estimates: Tensor, mixture: Tensor) -> None:
         """BSS Eval v3 SDR at the first microphone, and its improvement over the mixture's."""
@@ -73,11 +86,11 @@ class SongScores:
                 self.notes.append(f"no {name} score: its reference or estimate is silent")
 
 
-def _why_unscored(names: tuple[str, ...], references: Tensor, estimates: Tensor, window: int, retry: Tensor) -> str:
-    if not retry.isnan().all():
+def _why_unscored(names: tuple[str, ...], windows: Windows) -> str:
+    if not windows.sdr(by_sum=False).isnan().all():
         return "the channels are in opposite phase, which museval takes for silence; SDR is from their energies"
-    for kind, sources in (("reference", references), ("estimate", estimates)):
-        for name, silent in zip(names, silent_windows(sources, window, by_sum=False).all(1)):
+    for kind, sources in zip(("reference", "estimate"), windows.silent):
+        for name, silent in zip(names, sources.all(1)):
             if silent:
                 return f"no {' or '.join(names)} score: the {name} {kind} is silent"
     return f"no {' or '.join(names)} score: in every window some reference or estimate is silent"
@@ -90,7 +103,7 @@ def scaled_mixture(mixture: Tensor) -> dict[str, Tensor]:
 
 def ideal_mask(mixture: Tensor, harmonic: Tensor, percussive: Tensor) -> dict[str, Tensor]:
     """The power ratio mask that the true stems give, through librosa's default STFT."""
-    stft = STFT(2048)
+    stft = STFT(*IDEAL_MASK_REACH)
     mask = share(energy(stft.forward(harmonic)), energy(stft.forward(percussive)))
     steady = stft.inverse(stft.forward(mixture) * mask, mixture.shape[-1])
     return {"harmonic": steady, "percussive": mixture - steady}

@@ -1,6 +1,8 @@
 """Signal-to-distortion ratios in torch. Sources are stacked as (source, channel, time) unless said otherwise."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,16 +22,41 @@ def silent_windows(sources: Tensor, window: int, *, by_sum: bool = True) -> Tens
     return (framed.amax((1, 3)) == 0) & (framed.amin((1, 3)) == 0)
 
 
-def windowed_sdr(references: Tensor, estimates: Tensor, window: int, *, by_sum: bool = True) -> Tensor:
-    """museval's v4 SDR in dB, (source, windows): NaN where any reference or estimate is silent."""
+class Windows(NamedTuple):
+    """All that SDR needs to know of each window. The last axis of each tensor counts windows."""
 
-    def energies(x: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(_windows(x, window), dim=-1).double().square().sum(1)
+    signal: Tensor
+    error: Tensor
+    """The energies of each reference, and of its estimate less it: (source, windows)."""
+    silent: Tensor
+    cancelling: Tensor
+    """Whether every channel is zero, and whether their sum is: (reference or estimate, source, windows)."""
 
-    silent = silent_windows(references, window, by_sum=by_sum) | silent_windows(estimates, window, by_sum=by_sum)
-    return torch.where(
-        silent.any(0), math.nan, 10 * torch.log10(energies(references) / energies(estimates - references))
-    )
+    @classmethod
+    def of(cls, references: Tensor, estimates: Tensor, window: int) -> "Windows":
+        def energies(x: Tensor) -> Tensor:
+            return torch.linalg.vector_norm(_windows(x, window), dim=-1).double().square().sum(1)
+
+        def zero(by_sum: bool) -> Tensor:
+            return torch.stack([silent_windows(x, window, by_sum=by_sum) for x in (references, estimates)])
+
+        cancelling = zero(by_sum=True)
+        silent = zero(by_sum=False) if references.shape[1] > 1 and cancelling.any() else cancelling
+        return cls(energies(references), energies(estimates - references), silent, cancelling)
+
+    @classmethod
+    def joined(cls, stretches: Sequence["Windows"]) -> "Windows":
+        return cls(*(torch.cat(field, -1) for field in zip(*stretches)))
+
+    def sdr(self, *, by_sum: bool = True) -> Tensor:
+        """museval's v4 SDR in dB, (source, windows): NaN where any reference or estimate is silent."""
+        skipped = (self.cancelling if by_sum else self.silent).flatten(0, 1).any(0)
+        return torch.where(skipped, math.nan, 10 * torch.log10(self.signal / self.error))
+
+
+def windowed_sdr(references: Tensor, estimates: Tensor, window: int) -> Tensor:
+    """`Windows.sdr` of whole signals."""
+    return Windows.of(references, estimates, window).sdr()
 
 
 def filtered_sdr(references: Tensor, estimates: Tensor, taps: int = 512) -> Tensor:
@@ -44,7 +71,6 @@ def filtered_sdr(references: Tensor, estimates: Tensor, taps: int = 512) -> Tens
     return 10 * torch.log10(signal / (estimates.square().sum(-1) - signal).clamp_min(1e-12 * signal))
 
 
-def energy_shares(stems: Tensor, parts: Tensor) -> Tensor:
-    """(stem, part): how each stem divides among the parts, by its correlation with them, as Miyamoto measures it."""
-    overlap = stems.flatten(1).double() @ parts.flatten(1).double().T
-    return overlap / overlap.sum(1, keepdim=True)
+def stem_overlaps(stems: Tensor, parts: Tensor) -> Tensor:
+    """(stem, part) correlations. Over a row's sum they say how a stem divides among the parts, after Miyamoto."""
+    return stems.flatten(1).double() @ parts.flatten(1).double().T

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
-from ..ops.blocks import block_elements, in_blocks, needs_gradient
+from ..ops.blocks import block_elements, in_blocks, is_traced, needs_gradient
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, compress, drop_padding, energy, widen
@@ -64,8 +64,7 @@ def smooth_roots(
     root: Tensor, start: tuple[Tensor, Tensor], ratio: Scalar, n_iter: int, unroll: Unroll
 ) -> tuple[Tensor, Tensor]:
     """`n_iter` updates from `start`. `ratio` is the percussive weight over the harmonic one."""
-    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    if traced or isinstance(ratio, Tensor) or needs_gradient(root, *start) or root.numel() == 0:
+    if is_traced() or isinstance(ratio, Tensor) or needs_gradient(root, *start) or root.numel() == 0:
         return unroll(lambda _, parts: neighbour_share(root, *parts, ratio), start, n_iter)
     harmonic, percussive = in_blocks(
         lambda *block: _share_in_place(block[0], block[1], block[2], ratio, n_iter),

@@ -9,11 +9,12 @@ from torch.nn import functional
 
 from ..ops import checks
 from ..ops.layer import Separation
-from ..ops.levels import FREQ, drop_padding, full_precision
+from ..ops.levels import FREQ, drop_padding, energy, full_precision
 from ..ops.median import median_over_time, sliding_median
 from .masking import MaskingSeparator, apply_masks
 from .music import MusicHPSS, spectrogram_odds
 
+MAX_WIDTH = 72
 _DILATIONS = ((1, 1), (2, 2), (4, 1), (1, 4))
 _FEATURES = 5
 _FINE_BINS, _GROUP = 128, 8
@@ -34,7 +35,7 @@ class LearnedHPSS(MaskingSeparator):
     def __init__(self, *, sample_rate: int = 44100, channels: int = 16, seed: int = 0) -> None:
         start = MusicHPSS(sample_rate=sample_rate)
         super().__init__(start.stft)
-        self.start, self.channels = start, checks.whole("channels", channels, 1, 72)
+        self.start, self.channels = start, checks.whole("channels", channels, 1, MAX_WIDTH)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(checks.whole("seed", seed, 0, 2**63))
             self.entry = nn.Conv2d(_FEATURES, channels, 1)
@@ -51,7 +52,8 @@ class LearnedHPSS(MaskingSeparator):
     def stride(self) -> int:
         return self.start.stride
 
-    def masks_of(self, signal: Tensor, energies: Tensor, lengths: Tensor | None) -> tuple[Tensor, None]:
+    def masks_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> tuple[Tensor, None]:
+        energies = energy(spectrogram)
         return self.refine(self.start.odds(signal, energies, lengths), energies, self.stft.frames(lengths)), None
 
     def refine(self, odds: Tensor, energies: Tensor, frames: Tensor | None) -> Tensor:

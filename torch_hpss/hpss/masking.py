@@ -5,19 +5,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.blocks import block_elements, in_blocks, needs_gradient
-from ..ops.checks import check_tensor
+from ..ops.blocks import block_elements, has_values, in_blocks, needs_gradient
+from ..ops.checks import HPSSError, check_tensor
 from ..ops.layer import Separation, Separator
 from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, widen
 from ..ops.stft import STFT
 
-PIECE_BINS = 2**20
-"""Bins a CPU takes through the whole path at once: few enough that no temporary needs fresh pages."""
+
+def refuse_negative(spectrogram: Tensor) -> None:
+    """Magnitudes are never negative, and decibels are. Only a CPU's values can be looked at without a stall."""
+    if spectrogram.is_cpu and not spectrogram.is_complex() and has_values(spectrogram) and (spectrogram < 0).any():
+        raise HPSSError("spectrogram has negative values; give magnitudes or complex values, not decibels")
 
 
 def level_spectrogram(spectrogram: Tensor) -> tuple[Tensor, Tensor]:
     """A checked spectrogram at a peak near 1, and the scale that restores it."""
     check_tensor("spectrogram", spectrogram, ("freq", "frames"), allow_complex=True)
+    refuse_negative(spectrogram)
     wide = widen(spectrogram)
     scale = peak_scale(wide, 2)
     return wide / scale, scale
@@ -34,6 +38,9 @@ def apply_masks(spectrogram: Tensor, harmonic: Tensor, percussive: Tensor | None
 class MaskingSeparator(Separator):
     """A layer that masks one spectrogram. Subclasses give `estimate` and `reach`, or `masks_of` and `context`."""
 
+    piece_bins = 2**20
+    """Bins a CPU takes through the whole path at once: few enough that no temporary needs fresh pages."""
+
     def __init__(self, stft: STFT) -> None:
         super().__init__()
         self.stft = stft
@@ -47,9 +54,16 @@ class MaskingSeparator(Separator):
         """The harmonic mask from |X|^2, and the percussive mask unless it is the rest of each bin."""
         raise NotImplementedError
 
-    def masks_of(self, signal: Tensor, energies: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """`estimate`, for a subclass that needs the signal as well."""
-        return self.estimate(energies, self.stft.frames(lengths))
+    def masks_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """`estimate`, for a subclass that needs more than the energies."""
+        return self.estimate(energy(spectrogram), self.stft.frames(lengths))
+
+    def parts_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> list[Tensor]:
+        """One spectrogram for each mask. It may overwrite `spectrogram`."""
+        masks = self.masks_of(signal, spectrogram, lengths)
+        if masks[1] is None and not needs_gradient(spectrogram, masks[0]) and not torch.compiler.is_compiling():
+            return [spectrogram.mul_(masks[0])]
+        return [spectrogram * mask for mask in masks if mask is not None]
 
     @property
     def context(self) -> int:
@@ -77,14 +91,14 @@ class MaskingSeparator(Separator):
         frames = self.stft.frames(ends)
         with full_precision(signal):
             spectrogram = self.stft.forward(signal, frames)
-            masks = apply_masks(spectrogram, *self.masks_of(signal, energy(spectrogram), ends), mask=True)
+            masks = apply_masks(spectrogram, *self.masks_of(signal, spectrogram, ends), mask=True)
         return Separation(*(drop_padding(mask, frames) for mask in masks)), spectrogram, scale.unsqueeze(-1)
 
     def separate(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
         if lengths is not None or torch.compiler.is_compiling():
             parts: Any = self._invert(signal, lengths)
         else:
-            most = block_elements(signal, PIECE_BINS) * 2 * self.stft.hop_length // self.stft.n_fft
+            most = block_elements(signal, self.piece_bins) * 2 * self.stft.hop_length // self.stft.n_fft
             rows = signal.reshape(-1, signal.shape[-1])
             if needs_gradient(signal, *self.parameters()):  # whole items only: a slice's gradient is full-sized
                 groups = [self._invert(group, None) for group in rows.split(max(1, most // rows.shape[-1]))]
@@ -100,8 +114,5 @@ class MaskingSeparator(Separator):
     def _invert(self, signal: Tensor, lengths: Tensor | None = None) -> list[Tensor]:
         """One waveform for each mask: parts that add up need only one inverse transform."""
         frames = self.stft.frames(lengths)
-        spectrogram = self.stft.forward(signal, frames)
-        masks = self.masks_of(signal, energy(spectrogram), lengths)
-        if masks[1] is None and not needs_gradient(spectrogram, masks[0]) and not torch.compiler.is_compiling():
-            return [self.stft.inverse(spectrogram.mul_(masks[0]), signal.shape[-1], frames)]
-        return [self.stft.inverse(spectrogram * m, signal.shape[-1], frames) for m in masks if m is not None]
+        parts = self.parts_of(signal, self.stft.forward(signal, frames), lengths)
+        return [self.stft.inverse(part, signal.shape[-1], frames) for part in parts]

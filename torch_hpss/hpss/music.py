@@ -1,4 +1,4 @@
-"""The default for produced music: three cues, weighed as log-odds that a bin is percussive."""
+"""Our best with no weights: three cues, weighed as log-odds that a bin is percussive."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -131,5 +131,5 @@ class MusicHPSS(MaskingSeparator):
             guides.append(energy(self.stft.forward(drop_padding(signal - steady, lengths))))
         return percussive_odds(energies, guides, self.sample_rate, self.stft.frames(lengths))
 
-    def masks_of(self, signal: Tensor, energies: Tensor, lengths: Tensor | None) -> tuple[Tensor, None]:
-        return _harmonic_mask(self.odds(signal, energies, lengths), **self.settings()), None
+    def masks_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> tuple[Tensor, None]:
+        return _harmonic_mask(self.odds(signal, energy(spectrogram), lengths), **self.settings()), None

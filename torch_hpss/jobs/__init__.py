@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ..data.demo import demo_song
     from ..data.weights import load_weights, save_weights
+    from ..runs.outcome import Outcome, UsageError
     from .drum_hits import drums
     from .evaluation_run import evaluate
     from .separation import separate
     from .training import train
 
 _HOMES = {
+    "Outcome": "..runs.outcome",
+    "UsageError": "..runs.outcome",
     "demo_song": "..data.demo",
     "drums": ".drum_hits",
     "evaluate": ".evaluation_run",
@@ -20,7 +23,17 @@ _HOMES = {
     "separate": ".separation",
     "train": ".training",
 }
-__all__ = ["demo_song", "drums", "evaluate", "load_weights", "save_weights", "separate", "train"]
+__all__ = [
+    "Outcome",
+    "UsageError",
+    "demo_song",
+    "drums",
+    "evaluate",
+    "load_weights",
+    "save_weights",
+    "separate",
+    "train",
+]
 
 
 def __getattr__(name: str) -> Any:

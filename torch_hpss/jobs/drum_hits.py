@@ -1,95 +1,37 @@
 """`drums`: files and folders to drum hits, and their scores where there are annotations."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
+import threading
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
+from ..data.annotation_files import AnnotationFiles
 from ..data.annotations import read_annotations
 from ..data.midi import clicks, write_midi
 from ..data.reading import open_audio
+from ..data.sources import Source
 from ..data.text import write_csv
 from ..data.writing import write_stems
-from ..drums.detector import DrumDetector
-from ..drums.seeds import DRUMS
-from ..evaluation.onsets import TOLERANCE_SECONDS, Tally, tally
+from ..drums.candidates import Hits
+from ..drums.detector import DrumDetector, join_sections
+from ..evaluation.onsets import drum_scores
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
-from ..runs.batch import Item, Tracker, as_paths, own_share, plan
-from ..runs.ledger import Ledger, Task, stamp
+from ..runs.chunks import Chunk, read_chunks, within_memory
+from ..runs.files import digest, stamp
+from ..runs.inputs import as_paths
+from ..runs.ledger import Task
+from ..runs.names import Item
 from ..runs.outcome import Outcome, PathLike, Progress, UsageError, explain
-from ..runs.workers import Team, choose_device
+from ..runs.run import Run, open_run
+from ..runs.staging import publish
 
-VERSION = 1
-_PICTURE_SECONDS = 30
-
-
-def _detector(rate: int, method: str, seeds: Mapping[str, Path]) -> DrumDetector:
-    sounds = {drum: open_audio(path, rate=rate) for drum, path in seeds.items()}
-    heads = {drum: source.read(slice(0, min(source.length, 5 * rate))) for drum, source in sounds.items()}
-    return DrumDetector(sample_rate=rate, method=method, seeds=heads)
-
-
-def _detect(item: Item, ledger: Ledger, seeds: Mapping[str, Path], device: torch.device) -> None:
-    source, settings, name = open_audio(item.path), item.task.settings, item.task.name
-    detector = _detector(source.rate, settings["method"], seeds)
-    pieces = (piece.to(device) for piece in source.pieces(detector.sections(source.length)))
-    hits = detector.over_sections(pieces, source.length)
-    rows = sorted((t, drum, s) for drum, h in hits.items() for t, s in zip(h.times.tolist(), h.strengths.tolist()))
-    with ledger.publish(item.task) as (stage, result):
-        cells = ((round(time, 4), drum, round(strength, 3)) for time, drum, strength in rows)
-        write_csv(stage(f"{name}/onsets.csv"), ("time", "drum", "strength"), cells)
-        if settings["midi"]:
-            write_midi(stage(f"{name}/drums.mid"), hits)
-        if settings["clicks"]:
-            track = ([clicks(hits, source.rate, span)] for span in spans(source.length, 2**20))
-            write_stems([stage(f"{name}/clicks.wav")], track, source.rate, (1, source.length))
-        if settings["picture"]:
-            from ..evaluation import plots
-
-            head = source.read(slice(0, min(source.length, _PICTURE_SECONDS * source.rate)))
-            marks = {drum: h.times[h.times < _PICTURE_SECONDS].tolist() for drum, h in hits.items()}
-            stage(f"{name}/hits.png").write_bytes(plots.png(plots.spectrograms({name: head}, source.rate, marks)))
-        result.update(hits={drum: len(found.times) for drum, found in hits.items()})
-
-
-def _annotation_file(item: Item, given: Path) -> Path:
-    """`given` itself; or below it, at the input's own place, a .txt or .csv named as the input or as `onsets`."""
-    if not given.is_dir():
-        return given
-    folder, stem = given / item.below.parent, item.below.stem
-    for place, name in ((folder, stem), (folder / stem, "onsets"), (folder, "onsets")):
-        files = sorted(place.iterdir()) if place.is_dir() else []
-        wanted = (f"{name}.txt".casefold(), f"{name}.csv".casefold())
-        if found := [path for path in files if path.name.casefold() in wanted]:
-            return found[0]
-    raise HPSSError(f"no annotations: {folder} has no {stem}.txt, {stem}.csv, onsets.txt or onsets.csv")
-
-
-def _score(items: Sequence[Item], ledger: Ledger, annotations: Path, tracker: Tracker) -> dict[str, Any]:
-    songs: dict[str, dict[str, Tally]] = {}
-    for item in (item for item in items if ledger.is_done(item.task)):
-        try:
-            truth = read_annotations(_annotation_file(item, annotations), tracker.say)
-            found = read_annotations(ledger.out / item.task.name / "onsets.csv")
-        except HPSSError as error:
-            tracker.refuse(explain(item.path, error))
-        else:
-            songs[item.task.name] = {drum: tally(truth[drum], found[drum]) for drum in DRUMS}
-    pooled = {drum: reduce(Tally.plus, (song[drum] for song in songs.values()), Tally()) for drum in DRUMS}
-    summary = {
-        "format": "torch_hpss.drum_scores",
-        "version": VERSION,
-        "tolerance": TOLERANCE_SECONDS,
-        "pooled": {drum: counts.figures() for drum, counts in pooled.items()},
-        "songs": {name: {drum: counts.figures() for drum, counts in song.items()} for name, song in songs.items()},
-    }
-    with ledger.publish(Task("drum scores", "scores.json", "scores.json", None, None)) as (stage, _):
-        stage("scores.json").write_text(json.dumps(summary, indent=1))
-    return summary
+_PICTURE_SECONDS, _SEED_SECONDS = 30, 5
+_DRAWING = threading.Lock()  # Matplotlib is not thread-safe
 
 
 def drums(
@@ -104,13 +46,16 @@ def drums(
     picture: bool = False,
     include: str | None = None,
     device: str | torch.device | None = None,
+    readers: int | None = None,
+    writers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Outcome:
     """`torch-hpss drums`, with an argument for each flag. `Outcome.summary` is what scores.json holds."""
-    files, paths = {drum: Path(path) for drum, path in (seeds or {}).items()}, as_paths(inputs)
+    seed_files, paths = {drum: Path(path) for drum, path in (seeds or {}).items()}, as_paths(inputs)
+    detector_for = cache(partial(_detector, method, seed_files))
     try:
-        _detector(44100, method, files)
+        detector_for(44100)
     except HPSSError as error:
         raise UsageError(str(error)) from error
     if annotations is not None and not Path(annotations).is_dir():
@@ -119,17 +64,100 @@ def drums(
         if len(paths) != 1 or paths[0].is_dir():
             raise UsageError(f"{annotations}: one annotation file goes with one audio file; give a folder for more")
     settings = {"method": method, "midi": midi, "clicks": clicks, "picture": picture}
-    settings |= {"seeds": dict(zip(files, stamp(files.values())))}
-    chosen, team = choose_device(device), Team()
-    with Ledger(Path(out), overwrite=overwrite) as ledger:
-        tracker = Tracker(ledger, progress)
-        items = plan("drums", paths, include, settings, tracker)
-        for item in own_share(items, team, tracker):
-            with tracker.attempt(item.task, item.path):
-                _detect(item, ledger, files, chosen)
-        tracker.outcome = team.merge(tracker.outcome)
-        if annotations is not None and team.rank == 0:
-            ledger.refresh()
-            tracker.outcome.summary = _score(items, ledger, Path(annotations), tracker)
-    team.leave()
-    return tracker.outcome
+    settings |= {"seeds": dict(zip(seed_files, stamp(seed_files.values())))}
+
+    def read(item: Item) -> Generator[_File | Chunk, None, None]:
+        run.tracker.skip_if_done([item.task])
+        source = open_audio(item.path)
+        detector = detector_for(source.rate)
+        yield _File(source, detector, digest(item.path))
+        yield from read_chunks(source, detector.cores(source.length), detector.margin)
+
+    with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
+        items = run.plan("drums", paths, include, settings)
+        with run.pipeline() as pipeline:
+            for item, values in pipeline.read(run.own_share(items, lambda item: [item.task]), read):
+                pipeline.write(partial(_write, run, item), _detect(run, values))
+        score = None if annotations is None else partial(_score, run, items, Path(annotations))
+        run.conclude([item.task for item in items], score)
+    return run.outcome
+
+
+class _File(NamedTuple):
+    source: Source
+    detector: DrumDetector
+    sha256: str
+
+
+def _detector(method: str, seeds: Mapping[str, Path], rate: int) -> DrumDetector:
+    sounds = {drum: open_audio(path, rate=rate) for drum, path in seeds.items()}
+    heads = {drum: sound.read(slice(0, min(sound.length, _SEED_SECONDS * rate))) for drum, sound in sounds.items()}
+    return DrumDetector(sample_rate=rate, method=method, seeds=heads)
+
+
+def _detect(run: Run, values: Iterator[Any]) -> Iterator[tuple[_File, dict[str, Hits]]]:
+    file: _File = next(values)
+
+    def detect(chunk: Chunk) -> dict[str, Hits]:
+        found = file.detector.in_section(chunk.samples.to(run.device), chunk.span, chunk.core)
+        return {drum: Hits(*(field.cpu() for field in hits)) for drum, hits in found.items()}
+
+    sections = [
+        hits for chunk in values for hits in within_memory(detect, chunk, run.capacity, file.detector.margin, 1)
+    ]
+    if len(sections) > len(file.detector.cores(file.source.length)):
+        file.source.warnings.append(f"{file.source.path}: for lack of memory, its templates come from shorter sections")
+    yield file, join_sections(sections)
+
+
+def _write(run: Run, item: Item, values: Iterator[tuple[_File, dict[str, Hits]]]) -> None:
+    with run.tracker.attempt(item.task, item.path) as stage:
+        (source, _, sha256), hits = next(values)
+        settings, name = item.task.settings, item.task.name
+        rows = sorted((t, drum, s) for drum, h in hits.items() for t, s in zip(h.times.tolist(), h.strengths.tolist()))
+        cells = ((round(time, 4), drum, round(strength, 3)) for time, drum, strength in rows)
+        write_csv(stage.path(f"{name}/onsets.csv"), ("time", "drum", "strength"), cells)
+        if settings["midi"]:
+            write_midi(stage.path(f"{name}/drums.mid"), hits)
+        if settings["clicks"]:
+            track = ([clicks(hits, source.rate, span)] for span in spans(source.length, 2**20))
+            write_stems([stage.path(f"{name}/clicks.wav")], track, source.rate, (1, source.length))
+        if settings["picture"]:
+            stage.path(f"{name}/hits.png").write_bytes(_picture(name, source, hits))
+        stage.result.update(hits={drum: len(found.times) for drum, found in hits.items()})
+        stage.result.update(seconds=source.length / source.rate, sha256=sha256, warnings=source.warnings)
+        run.tracker.warn(*source.warnings)
+
+
+def _picture(name: str, source: Source, hits: Mapping[str, Hits]) -> bytes:
+    from ..evaluation import plots
+
+    head = source.read(slice(0, min(source.length, _PICTURE_SECONDS * source.rate)))
+    marks = {drum: found.times[found.times < _PICTURE_SECONDS].tolist() for drum, found in hits.items()}
+    with _DRAWING:
+        return plots.png(plots.spectrograms({name: head}, source.rate, marks))
+
+
+def _score(run: Run, items: Sequence[Item], annotations: Path) -> dict[str, Any]:
+    detected = [run.ledger.out / item.task.name / "onsets.csv" for item in items]
+    files, songs = AnnotationFiles(annotations, [item.below for item in items], detected), {}
+    for item, onsets in zip(items, detected):
+        if not run.ledger.is_done(item.task):
+            continue
+        try:
+            truth = files.onsets(item.below, _seconds(run, item), run.tracker.warn)
+            songs[item.task.name] = truth, read_annotations(onsets)
+        except HPSSError as error:
+            run.tracker.refuse(explain(item.path, error))
+    summary = drum_scores(songs)
+    with publish(run.ledger, Task("drum scores", "scores.json", "scores.json")) as stage:
+        stage.path("scores.json").write_text(json.dumps(summary, indent=1))
+    return summary
+
+
+def _seconds(run: Run, item: Item) -> float:
+    """The input's duration, which not every manifest records."""
+    if seconds := run.ledger.result(item.task).get("seconds"):
+        return float(seconds)
+    source = open_audio(item.path)
+    return source.length / source.rate

@@ -29,6 +29,16 @@ def needs_gradient(*values: object) -> bool:
     return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
 
 
+def is_traced() -> bool:
+    """Whether a compiler, an exporter or a transform such as `vmap` is following the calls."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether `x` holds numbers that Python may branch on, as fake and traced tensors do not."""
+    return not is_traced() and type(x) in (Tensor, torch.nn.Parameter)
+
+
 def in_blocks(
     function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], *, halo: int, most: int, multiple: int = 1
 ) -> list[Tensor]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .blocks import block_elements, needs_gradient, spans
+from .blocks import block_elements, is_traced, needs_gradient, spans
 from .checks import MAX_KERNEL, check_tensor, whole
 from .levels import TIME, widen
 from .selection import Network, network_for, tile_size
@@ -88,9 +88,8 @@ def sliding_median(x: Tensor, size: int, dim: int, *, signed: bool = False) -> T
         return x.clone()
     moved = x[:, None] if x.ndim == 1 else x.movedim(dim, -2)
     rows = moved.reshape(-1, *moved.shape[-2:])
-    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
     locate = needs_gradient(x) or torch.compiler.is_exporting()
-    result = (_slide_operator if traced else _slide)(rows.detach(), size, signed, locate)
+    result = (_slide_operator if is_traced() else _slide)(rows.detach(), size, signed, locate)
     if locate:  # gathering in memory order keeps the layout, and with it the speed of whatever follows
         result = rows.mT.gather(2, result.mT).mT if rows.stride(1) == 1 else rows.gather(1, result)
     return result.reshape(x.shape) if x.ndim == 1 else result.reshape(moved.shape).movedim(-2, dim)

@@ -1,56 +1,60 @@
-"""Separating a file too long to hold, a piece at a time."""
+"""Long audio in chunks, each with enough of its surroundings that the result is that of the whole."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from typing import NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
-from ..bss.spatial import SpatialSeparator
-from ..data.reading import Source
-from ..hpss.streaming import StreamingHPSS
+from ..data.sources import Source
 from ..ops.blocks import spans
-from ..ops.layer import Separator
+from .devices import Capacity, is_out_of_memory
 
-LONG_SAMPLES = 2**22
-"""Over all channels: 48 s of stereo at 44.1 kHz. It is the same on every device, and so are the results."""
-_EXCERPTS = 6
-
-
-def excerpt(source: Source) -> Tensor:
-    """`LONG_SAMPLES` in all, from evenly spread places, so that a long introduction does not decide the demixing."""
-    size = LONG_SAMPLES // source.channels // _EXCERPTS
-    starts = [(source.length - size) * index // (_EXCERPTS - 1) for index in range(_EXCERPTS)]
-    return torch.cat(list(source.pieces(slice(start, start + size) for start in starts)), -1)
+T = TypeVar("T")
+_SMALLEST_CORE = 1024
 
 
-def separate_in_pieces(layer: Separator, source: Source, device: torch.device, most: int) -> Iterator[list[Tensor]]:
-    """The parts of consecutive pieces of about `most` samples over all channels."""
-    if isinstance(layer, StreamingHPSS):
-        yield from _through_stream(layer, source, device, most)
-        return
-    run: Callable[[Tensor], Sequence[Tensor]] = layer
-    context, stride = layer.context or 0, layer.stride
-    if isinstance(layer, SpatialSeparator):
-        run = partial(layer.demix, demixing=layer.demixing(excerpt(source).to(device)))
-        context, stride = layer.stft.n_fft, layer.stft.hop_length
-    margin = -(-context // stride) * stride
-    cores = spans(source.length, max(most // source.channels, 2 * margin), stride)
-    wide = [slice(max(0, core.start - margin), min(source.length, core.stop + margin)) for core in cores]
-    for core, span, piece in zip(cores, wide, source.pieces(wide)):
-        yield [part[:, core.start - span.start : core.stop - span.start].cpu() for part in run(piece.to(device))]
+class Chunk(NamedTuple):
+    """`samples` are those of `span`. It holds `core`, the stretch that this chunk answers for, and a margin."""
+
+    core: slice
+    span: slice
+    samples: Tensor
+
+    @classmethod
+    def whole(cls, samples: Tensor) -> "Chunk":
+        return cls(slice(0, samples.shape[-1]), slice(0, samples.shape[-1]), samples)
+
+    def around(self, core: slice, context: int, stride: int) -> "Chunk":
+        """The part that `core` needs: `context` samples either side, and a start on the grid of `stride`."""
+        start = max(self.span.start, (core.start - context) // stride * stride)
+        span = slice(start, min(self.span.stop, core.stop + context))
+        return Chunk(core, span, self.samples[..., span.start - self.span.start : span.stop - self.span.start])
+
+    def trim(self, result: Tensor) -> Tensor:
+        """The core's share of a result for the whole span."""
+        return result[..., self.core.start - self.span.start : self.core.stop - self.span.start]
 
 
-def _through_stream(layer: StreamingHPSS, source: Source, device: torch.device, most: int) -> Iterator[list[Tensor]]:
-    layer.reset()
-    lead_in = layer.latency
+def widened(cores: Sequence[slice], margin: int, length: int) -> list[slice]:
+    return [slice(max(0, core.start - margin), min(length, core.stop + margin)) for core in cores]
 
-    def blocks() -> Iterator[Sequence[Tensor]]:
-        for piece in source.pieces(spans(source.length, most // source.channels)):
-            yield layer.process(piece.to(device))
-        yield layer.flush()
 
-    for parts in blocks():
-        if parts[0].shape[-1] > lead_in:
-            yield [part[:, lead_in:].cpu() for part in parts]
-        lead_in = max(0, lead_in - parts[0].shape[-1])
+def read_chunks(source: Source, cores: Sequence[slice], margin: int) -> Iterator[Chunk]:
+    wide = widened(cores, margin, source.length)
+    return map(Chunk, cores, wide, source.pieces(wide))
+
+
+def within_memory(work: Callable[[Chunk], T], chunk: Chunk, capacity: Capacity, context: int, stride: int) -> list[T]:
+    """`work` on the chunk; or if the device runs out of memory, on consecutive smaller chunks of it."""
+    results, channels, start = [], len(chunk.samples), chunk.core.start
+    smallest = max(_SMALLEST_CORE, context // 4)
+    while start < chunk.core.stop:
+        size = spans(chunk.core.stop - start, max(smallest, capacity.samples // channels))[0].stop
+        try:
+            results.append(work(chunk.around(slice(start, start + size), context, stride)))
+            start += size
+        except Exception as error:
+            if not is_out_of_memory(error) or size <= smallest:
+                raise
+            capacity.lower(size * channels)
+    return results

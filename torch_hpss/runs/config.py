@@ -14,6 +14,7 @@ from ..ops.checks import HPSSError
 from .outcome import PathLike, UsageError
 
 VERSION = 1
+MAX_VALUES = 100_000
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
@@ -24,6 +25,7 @@ File = Annotated[Path, AfterValidator(_beside_config)]
 Rate = Annotated[int, Field(ge=checks.MIN_SAMPLE_RATE, le=checks.MAX_SAMPLE_RATE)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Section(BaseModel):
@@ -93,18 +95,34 @@ class EvaluateSection(Section):
     room: RoomSection | None = None
 
 
+class CorpusSection(Section):
+    soundfonts: list[File] = []
+    synthesisers: bool = True
+    held_out: list[str] = []
+    clips_per_song: Count = 12
+    validation_songs: Annotated[int, Field(ge=1, le=1000)] = 40
+
+
 class TrainSection(Section):
+    method: Literal["learned", "neural"] | None = None
+    weights: File | None = None
+    from_scratch: bool = False
     steps: Count = 1000
-    batch_size: Count = 4
-    crop_seconds: Positive = 3.0
-    learning_rate: Positive = 3e-3
-    remix: Annotated[float, Field(ge=0, le=1)] = 0.5
+    batch_size: Annotated[int, Field(ge=1, le=4096)] = 4
+    crop_seconds: Annotated[float, Field(gt=0, le=600)] = 3.0
+    learning_rate: Positive | None = None
+    warm_up: Annotated[int, Field(ge=0)] | None = None
+    cool_down: Share | None = None
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    workers: Annotated[int, Field(ge=0, le=256)] = 0
+    remix: Share = 0.5
     gain_db: Annotated[float, Field(ge=0, le=40)] = 5.0
-    validation: Annotated[float, Field(gt=0, lt=1)] | Annotated[list[str], Field(min_length=1)] = 0.2
+    validation: Annotated[float, Field(gt=0, lt=1)] | Annotated[list[str], Field(min_length=1)] | None = None
     validate_every: Count = 50
     channels: Count = 16
     sample_rate: Rate | None = None
     seed: Annotated[int, Field(ge=0, le=2**32)] = 0
+    corpus: CorpusSection | None = None
 
 
 class Config(Section):
@@ -141,9 +159,29 @@ _Loader.add_implicit_resolver(
 _Loader.add_constructor("!number", lambda _, node: float(node.value))
 
 
+def _count_values(node: yaml.Node, counted: dict[int, int]) -> int:
+    """How many values `node` stands for. An alias counts each time it is used, but is visited once."""
+    if isinstance(node, yaml.ScalarNode):
+        return 1
+    if id(node) not in counted:
+        counted[id(node)] = MAX_VALUES  # what it counts for if it contains itself
+        members = node.value if isinstance(node, yaml.SequenceNode) else [half for pair in node.value for half in pair]
+        counted[id(node)] = 1 + sum(_count_values(member, counted) for member in members)
+    return counted[id(node)]
+
+
 def parse_yaml(text: str, where: object) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        loader = _Loader(text)
+        if (document := loader.get_single_node()) is None:
+            return None
+        if _count_values(document, {}) > MAX_VALUES:
+            raise UsageError(
+                f"{where}: with its aliases expanded it holds over {MAX_VALUES:,} values, which is the limit"
+            )
+        return loader.construct_document(document)
+    except UsageError:
+        raise
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else " ".join(str(error).split())

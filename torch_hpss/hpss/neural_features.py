@@ -1,0 +1,138 @@
+"""What the network of `neural` sees. Tensors here are (item, frames, bins) or (item, frames, bands).
+
+The spectrogram comes from a 46 ms Hann window with a hop of a quarter of it, so a bin is about 21.5 Hz wide at any
+sample rate. Complex values are kept as real and imaginary parts, which every compiler and exporter can handle.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..ops.levels import TIME
+from ..ops.neighbours import moving_average
+
+BINS, BANDS = 1024, 64
+SINGLE_BINS = 32
+"""Up to 690 Hz, where kick and bass contend, each bin is a band of its own."""
+FEATURES, CUES = 15, 4
+LEVEL_FRAMES, TREND_FRAMES = 87, 31
+REACH = LEVEL_FRAMES // 2 + TREND_FRAMES // 2
+"""How many frames either side a feature can depend on."""
+
+ALONG_TIME, ALONG_FREQ = -2, -1
+_FLOOR = 1e-5
+"""Energies this far under the mean of the surrounding second count as silence."""
+
+
+class Complex(NamedTuple):
+    real: Tensor
+    imag: Tensor
+
+    def times(self, other: "Complex") -> "Complex":
+        real = torch.addcmul(self.real * other.real, self.imag, other.imag, value=-1)
+        return Complex(real, torch.addcmul(self.imag * other.real, self.real, other.imag))
+
+    def against(self, other: "Complex") -> "Complex":
+        """Times the conjugate of `other`, which leaves the difference of their phases."""
+        real = torch.addcmul(self.real * other.real, self.imag, other.imag)
+        return Complex(real, torch.addcmul(self.imag * other.real, self.real, other.imag, value=-1))
+
+    def scaled(self, gain: Tensor) -> "Complex":
+        return Complex(self.real * gain, self.imag * gain)
+
+    def shifts(self, dim: int, *steps: int) -> list["Complex"]:
+        return list(map(Complex, shifts(self.real, dim, *steps), shifts(self.imag, dim, *steps)))
+
+    def lowest(self, bins: int) -> "Complex":
+        return Complex(self.real[..., :bins], self.imag[..., :bins])
+
+
+def shifts(x: Tensor, dim: int, *steps: int) -> list[Tensor]:
+    """For each of `steps`, the value that much further along the negative axis `dim`; zero past an edge."""
+    before, after = max(0, -min(steps)), max(0, max(steps))
+    padded = pad(x, (*(0, 0) * (-dim - 1), before, after))
+    return [padded.narrow(dim, before + step, x.shape[dim]) for step in steps]
+
+
+def hop_rotation(like: Tensor) -> Complex:
+    """The phase that a tone at the centre of each bin gains from one frame to the next."""
+    angle = (torch.arange(like.shape[ALONG_FREQ], device=like.device) % 4).to(like.dtype) * (math.pi / 2)
+    return Complex(angle.cos(), angle.sin())
+
+
+class Bands:
+    """Between bins and bands. Above the single bins, bands are overlapping triangles on a logarithmic scale."""
+
+    def __init__(self, like: Tensor) -> None:
+        bins, wide = torch.arange(SINGLE_BINS, BINS, device=like.device, dtype=like.dtype), BANDS - SINGLE_BINS
+        first, last = SINGLE_BINS + 1, 0.9 * BINS
+        place = ((bins / first).log() / math.log(last / first)).clamp(0, 1) * (wide - 1)
+        self._triangles = (1 - (place - torch.arange(wide, device=like.device)[:, None]).abs()).clamp_min(0)
+        self._means = (self._triangles / self._triangles.sum(1, keepdim=True)).T
+
+    def pool(self, x: Tensor) -> Tensor:
+        """Each band's mean."""
+        return torch.cat([x[..., :SINGLE_BINS], x[..., SINGLE_BINS:] @ self._means], ALONG_FREQ)
+
+    def spread(self, x: Tensor) -> Tensor:
+        """The wide bands' values, interpolated to the bins above the single ones."""
+        return x[..., SINGLE_BINS:].contiguous() @ self._triangles
+
+
+def describe(x: Complex, bands: Bands, frames: Tensor | None, has_phase: Tensor | bool) -> tuple[Tensor, list[Tensor]]:
+    """(item, frames, bands, FEATURES), and CUES tensors that tell apart the bins within each wide band.
+
+    All are ratios, so they do not depend on the level. Those that need phases are zero unless `has_phase`.
+    """
+
+    def smoothed(values: Tensor, size: int) -> Tensor:
+        return moving_average(values.mT, size, TIME, frames).mT
+
+    energy = torch.addcmul(x.real * x.real, x.imag, x.imag)
+    level = smoothed(energy.mean(ALONG_FREQ, keepdim=True), LEVEL_FRAMES) + 1e-14
+    x, energy = x.scaled(level.rsqrt()), energy / level
+    lifted, band = energy + _FLOOR, bands.pool(energy) + _FLOOR
+    log_energy, log_band, magnitude = lifted.log(), band.log(), lifted.sqrt()
+    early, earlier, late, later, previous, following = shifts(energy, ALONG_TIME, -2, -3, 2, 3, -1, 1)
+    rise, fall = ((energy - other) / (lifted + other) for other in (early.lerp(earlier, 0.5), late.lerp(later, 0.5)))
+    around = previous.lerp(following, 0.5).lerp(energy, 0.5) + _FLOOR
+    band_magnitude = bands.pool(magnitude)
+    of_magnitudes = [
+        log_band / 4 + 0.5,
+        (log_band - smoothed(log_band, TREND_FRAMES)) / 2,
+        bands.pool(log_energy) - log_band,  # flatness
+        3 * band / (band + 30),  # whether the band is loud enough to matter
+        (log_band - shifts(log_band, ALONG_TIME, -1)[0]).tanh(),
+        2 * bands.pool(rise * magnitude) / band_magnitude,
+        2 * bands.pool(fall * magnitude) / band_magnitude,
+    ]
+    of_phases, steadiness = _phase_features(x, energy, around, band, bands)
+    features = torch.stack([*of_magnitudes, *(feature * has_phase * 1.5 for feature in of_phases)], -1)
+    prominence = (log_energy[..., SINGLE_BINS:] - bands.spread(log_band)).clamp_min(-6) * 0.5
+    return features, [prominence, *(cue[..., SINGLE_BINS:] for cue in (rise, fall, steadiness * has_phase))]
+
+
+def _phase_features(
+    x: Complex, energy: Tensor, around: Tensor, band: Tensor, bands: Bands
+) -> tuple[list[Tensor], Tensor]:
+    """Four phase differences for each band, as vectors no longer than 1, and each bin's steadiness of pitch.
+
+    `around` is each bin's energy over three frames, and `band` each band's in one.
+    """
+
+    def pooled(product: Complex, size: Tensor) -> list[Tensor]:
+        return [bands.pool(product.real) / size, bands.pool(product.imag) / size]
+
+    features = []
+    # Along frequency, phase tells where in the window the energy lies.
+    for higher, its_energy in zip(x.shifts(ALONG_FREQ, 1, 2), shifts(energy, ALONG_FREQ, 1, 2)):
+        features += pooled(higher.against(x), (band + bands.pool(its_energy) + _FLOOR) / 2)
+    # Along time, it tells the exact frequency, and then how much that changes.
+    advance = x.against(*x.shifts(ALONG_TIME, -1)).against(hop_rotation(energy))
+    features += pooled(advance, (band + shifts(band, ALONG_TIME, -1)[0] + _FLOOR) / 2)
+    inverse = around.reciprocal()
+    change = advance.shifts(ALONG_TIME, 1)[0].scaled(inverse).against(advance)
+    return features + pooled(change, bands.pool(around)), change.real * inverse

@@ -1,0 +1,48 @@
+"""Output folders, and files that are either whole or absent."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from ..data.manifest import STATE_FOLDER
+from .outcome import UsageError
+
+
+def stamp(paths: Iterable[Path]) -> list[Any]:
+    """Each file's size and modification time, or `None` for one that is not there."""
+
+    def one(path: Path) -> list[int] | None:
+        try:
+            status = path.stat()
+        except OSError:
+            return None
+        return [status.st_size, status.st_mtime_ns]
+
+    return [one(path) for path in paths]
+
+
+def replace_whole(path: Path, write: Callable[[Path], object]) -> None:
+    """Have `write` fill a scratch file, then put it at `path` in one step."""
+    scratch = path.with_name(f".{path.name}.partial")
+    try:
+        write(scratch)
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def make_folder(out: Path) -> None:
+    try:
+        (out / STATE_FOLDER).mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise UsageError(f"{out}: cannot be the output folder: {error.strerror}") from error
+
+
+def digest(path: Path) -> str:
+    """The SHA-256 of a file's content."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

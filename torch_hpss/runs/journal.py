@@ -1,0 +1,111 @@
+"""The record that all processes writing to one output folder share.
+
+Each appends to a journal of its own, and holds a lock for as long as it lives. Whoever closes the folder folds the
+journals into manifest.json, and clears away what unlocked, and so dead, processes left.
+"""
+
+import json
+import shutil
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ..data.manifest import (
+    JOURNAL,
+    MANIFEST,
+    STATE_FOLDER,
+    Entries,
+    Entry,
+    manifest_text,
+    merge,
+    read_journal,
+    read_manifest,
+    run_folders,
+)
+from ..ops.checks import HPSSError
+from .files import make_folder, replace_whole
+from .outcome import UsageError
+
+
+class Journal:
+    def __init__(self, out: Path) -> None:
+        """Open `out`, making it if need be. A manifest that is not ours is refused before anything is written."""
+        self.out, self.folder = out, out / STATE_FOLDER / f"run-{uuid.uuid4().hex}"
+        self.entries: Entries = {}
+        self._mutex, self._offsets = threading.RLock(), dict[Path, int]()
+        self._manifest_seen: tuple[int, ...] | None = None
+        self._lock = FileLock(out / STATE_FOLDER / "lock", thread_local=False)
+        self._alive = FileLock(self.folder / "alive", thread_local=False)
+        self.refresh()
+        make_folder(out)
+        with self.locked():
+            self._clear_scratch_of_the_dead()
+            self.folder.mkdir()
+            self._alive.acquire()
+        self._file = (self.folder / JOURNAL).open("ab", buffering=0)
+
+    def close(self, *, failing: bool) -> None:
+        self._file.close()
+        with self.locked(), suppress(*([OSError] if failing else [])):  # on a full disk the journals stay
+            self._alive.release()
+            dead = self._clear_scratch_of_the_dead()
+            replace_whole(self.out / MANIFEST, lambda path: path.write_text(manifest_text(self.entries)))
+            for run in dead:
+                shutil.rmtree(run, ignore_errors=True)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep every other process and thread out, with `entries` up to date."""
+        with self._mutex, self._lock.acquire(poll_interval=0.002):
+            self.refresh()
+            yield
+
+    def refresh(self) -> None:
+        """Take in what other processes have recorded since the last time."""
+        with self._mutex:
+            for run in run_folders(self.out):  # before the manifest, since a journal is folded into it and then goes
+                if run != self.folder:
+                    records, self._offsets[run] = read_journal(run, self._offsets.get(run, 0))
+                    merge(self.entries, records)
+            if (version := _version_of(self.out / MANIFEST)) != self._manifest_seen:
+                try:
+                    merge(self.entries, read_manifest(self.out))
+                except HPSSError as error:
+                    raise UsageError(str(error)) from error
+                self._manifest_seen = version
+
+    def append(self, entry: Entry) -> None:
+        """Call it while `locked`."""
+        self._file.write(b"\n" + json.dumps(entry).encode() + b"\n")
+        merge(self.entries, [entry])
+
+    def live_neighbours(self) -> list[Path]:
+        """The folders of the other processes at work here. Call it while `locked`."""
+        return [run for run in run_folders(self.out) if run != self.folder and _is_held(run / "alive")]
+
+    def _clear_scratch_of_the_dead(self) -> list[Path]:
+        dead = [run for run in run_folders(self.out) if not _is_held(run / "alive")]
+        for run in dead:
+            for scratch in run.glob("tmp*"):
+                shutil.rmtree(scratch, ignore_errors=True)
+        return dead
+
+
+def _version_of(path: Path) -> tuple[int, ...] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _is_held(path: Path) -> bool:
+    try:
+        with FileLock(path, timeout=0):
+            return False
+    except Timeout:
+        return True

@@ -1,0 +1,38 @@
+"""Telling a file that has moved from another with the same name, size and time."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ..data.manifest import Entry
+from ..data.reading import open_audio
+from ..data.sources import Sum
+from ..ops.blocks import spans
+from ..ops.checks import HPSSError
+from .files import digest
+
+
+def has_moved_to(entry: Entry, path: Path, marks: Any, out: Path) -> bool:
+    """Whether the input of `entry` is gone, and `path`, whose stamp is `marks`, has its content."""
+    gone = not os.path.exists(os.path.normpath(os.path.join(os.path.abspath(out), entry["input"])))
+    if not (gone and entry["status"] == "done" and entry["stamp"] == marks):
+        return False
+    try:
+        known = entry["result"].get("sha256")
+        return digest(path) == known if known else _stems_add_up_to(entry, path, out)
+    except (OSError, HPSSError):
+        return False
+
+
+def _stems_add_up_to(entry: Entry, path: Path, out: Path) -> bool:
+    """For an entry with no digest, its stems are the only record of its input."""
+    settings, result = entry["settings"], entry["result"]
+    if entry["job"] != "separate" or settings["remix_db"] is not None:
+        return False
+    source = open_audio(path, rate=settings["sample_rate"], channels=[n - 1 for n in settings["channels"] or ()])
+    stems = [open_audio(out / name) for name in entry["files"]]
+    if any((stem.channels, stem.length) != (source.channels, source.length) for stem in stems):
+        return False
+    blocks = spans(source.length, 2**20)
+    pairs = zip(source.pieces(blocks), Sum(stems, source.channels, source.length).pieces(blocks))
+    return all((x * result["gain"] - total).abs().max() <= 1e-4 * (1 + x.abs().max()) for x, total in pairs)

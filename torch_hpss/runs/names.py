@@ -1,0 +1,95 @@
+"""Each input's folder in the output. An input keeps its folder from run to run, whatever else is added."""
+
+import itertools
+import json
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+from ..data.manifest import MANIFEST, STATE_FOLDER, Entry, comparable
+from .files import replace_whole, stamp
+from .inputs import Input, folded
+from .ledger import Ledger, Task
+from .moves import has_moved_to
+
+_RESERVED = (MANIFEST, STATE_FOLDER, "scores.json")
+
+
+class Item(NamedTuple):
+    path: Path
+    below: PurePosixPath
+    task: Task
+
+
+def input_key(path: str | os.PathLike[str], out: str | os.PathLike[str]) -> str:
+    """How the manifest names an input: by its path from `out`, so that the two can move together."""
+    try:
+        key = os.path.relpath(path, out)
+    except ValueError:  # they are on different drives
+        key = os.path.abspath(path)
+    return key.replace(os.path.sep, "/")
+
+
+def name_outputs(job: str, inputs: Sequence[Input], settings: Any, ledger: Ledger) -> list[Item]:
+    """A task for every input. Each process that is given the same inputs comes to the same names."""
+    ledger.inputs = {comparable(os.path.realpath(one.path)) for one in inputs}
+    stamps = [stamp([one.path]) for one in inputs]
+    keys = _keys(job, inputs, stamps, ledger)
+    with ledger.journal.locked():
+        names = _promised_by_neighbours(job, ledger) | {
+            key: entry["name"] for key, entry in _owners(job, ledger).items()
+        }
+        free = _FreeNames(names.values())
+        new = {key: free.take(one.below) for key, one in zip(keys, inputs) if key not in names}
+        replace_whole(ledger.journal.folder / f"{job}.json", lambda path: path.write_text(json.dumps(new)))
+    names |= new
+    return [Item(*one, Task(job, key, names[key], marks, settings)) for one, key, marks in zip(inputs, keys, stamps)]
+
+
+def _owners(job: str, ledger: Ledger) -> dict[str, Entry]:
+    """The entries that have files, by input."""
+    return {key: entry for (its_job, key), entry in ledger.journal.entries.items() if its_job == job and entry["owned"]}
+
+
+def _keys(job: str, inputs: Sequence[Input], stamps: list[Any], ledger: Ledger) -> list[str]:
+    """Each input's key. A file that has moved goes on under its old one."""
+    owners, out, keys = _owners(job, ledger), os.path.abspath(ledger.out), []
+    holders = {folded(entry["name"]): entry for entry in owners.values()}
+    for one, marks in zip(inputs, stamps):
+        key, name = input_key(one.path, out), folded(_natural_name(one.below))
+        if key not in owners and name in holders and has_moved_to(holders[name], one.path, marks, ledger.out):
+            key = holders.pop(name)["input"]
+        keys.append(key)
+    return keys
+
+
+def _promised_by_neighbours(job: str, ledger: Ledger) -> dict[str, str]:
+    """The names that other live runs have chosen for inputs that they have yet to do."""
+    promised: dict[str, str] = {}
+    for run in ledger.journal.live_neighbours():
+        with suppress(FileNotFoundError):
+            promised |= json.loads((run / f"{job}.json").read_text())
+    return promised
+
+
+def _natural_name(below: PurePosixPath) -> str:
+    return str(below if below.stem.strip(".") == "" else below.with_suffix(""))
+
+
+class _FreeNames:
+    """Gives `take`, then `take.wav`, `take.wav (2)` and so on."""
+
+    def __init__(self, taken: Iterable[str]) -> None:
+        self._taken = {folded(name) for name in (*_RESERVED, *taken)}
+        self._numbers: dict[str, Iterator[int]] = {}
+
+    def take(self, below: PurePosixPath) -> str:
+        name = _natural_name(below)
+        if folded(name) in self._taken:
+            name = str(below)
+        while folded(name) in self._taken:  # counting goes on from where the last input of this name left it
+            name = f"{below} ({next(self._numbers.setdefault(folded(str(below)), itertools.count(2)))})"
+        self._taken.add(folded(name))
+        return name

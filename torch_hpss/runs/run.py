@@ -1,0 +1,91 @@
+"""What `separate`, `evaluate` and `drums` each work within."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from filelock import FileLock
+
+from ..data.manifest import STATE_FOLDER
+from .devices import Capacity, choose_device
+from .inputs import find_inputs
+from .ledger import Ledger, Task
+from .names import Item, name_outputs
+from .outcome import Outcome, PathLike, Progress
+from .pipeline import Pipeline, thread_count
+from .progress import Tracker
+from .team import Team
+
+T = TypeVar("T")
+
+
+@dataclass
+class Run:
+    """One process's part in a job."""
+
+    ledger: Ledger
+    tracker: Tracker
+    team: Team
+    capacity: Capacity
+    readers: int
+    writers: int
+
+    @property
+    def device(self) -> torch.device:
+        return self.capacity.device
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.tracker.outcome
+
+    def plan(self, job: str, inputs: Sequence[Path], include: str | None, settings: Any) -> list[Item]:
+        """Every audio file in `inputs`, with its task."""
+        return name_outputs(job, find_inputs(inputs, include, self.tracker), settings, self.ledger)
+
+    def own_share(self, units: Sequence[T], tasks_of: Callable[[T], Sequence[Task]]) -> list[T]:
+        """This process's files or songs that have a task still to do."""
+        mine = self.team.share(units)
+        left = self.tracker.pending([task for unit in mine for task in tasks_of(unit)])
+        todo = [unit for unit in mine if any(task.input in left for task in tasks_of(unit))]
+        with self.ledger.journal.locked():
+            has_company = self.team.size == 1 and self.ledger.journal.live_neighbours()
+        return todo[::-1] if has_company else todo  # start from the other end, and meet that run in the middle
+
+    def pipeline(self) -> Pipeline:
+        return Pipeline(self.readers, self.writers)
+
+    def conclude(self, tasks: Sequence[Task] = (), summarise: Callable[[], dict[str, Any]] | None = None) -> None:
+        """Merge the team's outcomes. Then one process runs `summarise` over the results of all `tasks`.
+
+        That is the first process; or under srun, where they do not meet, whichever finishes last.
+        """
+        self.tracker.outcome = self.team.merge(self.outcome)
+        if summarise is None or (self.team.rank > 0 and not self.team.place.by_srun):
+            return
+        with FileLock(self.ledger.out / STATE_FOLDER / "summary"):
+            self.ledger.journal.refresh()
+            ended = (self.ledger.is_done(task) or self.ledger.entry(task)["status"] == "failed" for task in tasks)
+            if not self.team.place.by_srun or all(ended):
+                self.outcome.summary = summarise()
+
+
+@contextmanager
+def open_run(
+    out: PathLike,
+    *,
+    device: str | torch.device | None,
+    overwrite: bool,
+    progress: Progress | None,
+    readers: int | None,
+    writers: int | None,
+) -> Iterator[Run]:
+    """Check the settings that all three commands have, open the output folder, and leave with the team."""
+    threads = thread_count("readers", readers), thread_count("writers", writers)
+    chosen, team = choose_device(device), Team()
+    with Ledger(Path(out), overwrite=overwrite) as ledger, torch.no_grad():
+        tracker = Tracker(ledger, progress)
+        yield Run(ledger, tracker, team, Capacity(chosen, tracker.say), *threads)
+    team.leave()

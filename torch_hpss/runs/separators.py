@@ -1,0 +1,97 @@
+"""Running any separating layer over one file's chunks."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..bss.spatial import SpatialSeparator
+from ..data.sources import InMemory, Source
+from ..hpss.streaming import StreamingHPSS
+from ..ops.layer import Separator
+from .chunks import Chunk, within_memory
+from .devices import Capacity, is_out_of_memory
+
+_EXCERPTS = 6
+
+
+def reach_of(layer: Separator) -> tuple[int, int]:
+    """The context and the stride, in samples, with which chunks give the whole file's result."""
+    if isinstance(layer, SpatialSeparator):  # once its demixing is known
+        return layer.stft.n_fft, layer.stft.hop_length
+    if isinstance(layer, StreamingHPSS):
+        return layer.latency, 1
+    return layer.context or 0, layer.stride
+
+
+def excerpt(source: Source, most: int) -> Tensor:
+    """All of `source`, or `most` samples from evenly spread places, so that no long introduction decides a demixing."""
+    if source.channels * source.length <= most:
+        return source.read()
+    size = most // source.channels // _EXCERPTS
+    starts = [(source.length - size) * index // (_EXCERPTS - 1) for index in range(_EXCERPTS)]
+    return torch.cat(list(source.pieces(slice(start, start + size) for start in starts)), -1)
+
+
+class ChunkedSeparator:
+    """Call it with each chunk in turn. Their margins must be at least the sum of `reach_of(layer)`.
+
+    Args:
+        layer: On `capacity`'s device.
+        capacity: Lowered whenever the device runs out of memory.
+        sample: For a multichannel layer, the audio to estimate its demixing on.
+        warn: Told if less memory than usual changes the result.
+    """
+
+    def __init__(
+        self, layer: Separator, capacity: Capacity, sample: Tensor | None, warn: Callable[[str], object]
+    ) -> None:
+        self._capacity, self._reach = capacity, reach_of(layer)
+        self._work: Callable[[Chunk], Sequence[Tensor]] = partial(self._apply, layer)
+        if isinstance(layer, StreamingHPSS):
+            self._work = _Feeder(layer, capacity.device)
+        elif isinstance(layer, SpatialSeparator) and sample is not None:
+            self._work = partial(self._apply, self._demixer(layer, sample, warn))
+
+    def __call__(self, chunk: Chunk) -> list[Tensor]:
+        """The parts of the chunk's core, on the CPU."""
+        results = within_memory(self._work, chunk, self._capacity, *self._reach)
+        return list(results[0]) if len(results) == 1 else [torch.cat(part, -1) for part in zip(*results)]
+
+    def _apply(self, run: Callable[[Tensor], Sequence[Tensor]], chunk: Chunk) -> list[Tensor]:
+        return [chunk.trim(part).cpu() for part in run(chunk.samples.to(self._capacity.device))]
+
+    def _demixer(
+        self, layer: SpatialSeparator, sample: Tensor, warn: Callable[[str], object]
+    ) -> Callable[[Tensor], Sequence[Tensor]]:
+        source, most = InMemory(Path(), 44100, sample), sample.numel()
+        while True:
+            try:
+                demixing = layer.demixing(excerpt(source, most).to(self._capacity.device))
+            except Exception as error:
+                if not is_out_of_memory(error) or most < 4 * _EXCERPTS * layer.stft.hop_length * len(sample):
+                    raise
+                most //= 2
+            else:
+                if most < sample.numel():
+                    warn(f"for lack of memory, its demixing was estimated on {most // len(sample):,} samples only")
+                return partial(layer.demix, demixing=demixing)
+
+
+class _Feeder:
+    """A streaming layer remembers the past, so it hears each sample once, `latency` samples ahead of the core."""
+
+    def __init__(self, layer: StreamingHPSS, device: torch.device) -> None:
+        self._layer, self._device = layer, device
+        self._fed: int | None = None
+        layer.reset()
+
+    def __call__(self, chunk: Chunk) -> list[Tensor]:
+        start, stop = chunk.span.start if self._fed is None else self._fed, chunk.core.stop + self._layer.latency
+        block = chunk.samples[:, start - chunk.span.start : stop - chunk.span.start]
+        block = torch.nn.functional.pad(block, (0, stop - start - block.shape[-1]))  # silence after the file's end
+        parts = self._layer.process(block.to(self._device))
+        self._fed = stop
+        return [part[:, chunk.core.start - chunk.core.stop :].cpu() for part in parts]

@@ -1,0 +1,1 @@
+"""What `train` is made of: songs, batches, optimisers and checkpoints."""

@@ -1,0 +1,67 @@
+"""What to train and from which weights, with the defaults that depend on that."""
+
+from typing import Any
+
+from ..data.weights import Trainable, load_weights
+from ..hpss.learned import LearnedHPSS
+from ..hpss.neural import NeuralHPSS
+from ..hpss.neural_network import Network
+from ..ops.checks import HPSSError
+from ..runs.config import Config, TrainSection
+from ..runs.files import digest
+from ..runs.methods import method_in
+from ..runs.outcome import UsageError
+
+DEFAULT_VALIDATION = 0.2
+
+_LEARNED = {"learning_rate": 3e-3, "warm_up": 0, "cool_down": 0.0}
+_FINE_TUNING = {"learning_rate": 5e-4, "warm_up": 10, "cool_down": 0.5}
+_FROM_SCRATCH = {"learning_rate": 3e-3, "warm_up": 20, "cool_down": 0.5}
+_MAY_CHANGE = {"steps", "validate_every", "cool_down", "precision", "workers"}
+
+
+def settle(config: Config, **flags: Any) -> TrainSection:
+    """The config's `train` section under `flags`, with the method and the schedule filled in."""
+    section = config.train.updated(**flags)
+    try:
+        of_weights = method_in(section.weights) if section.weights else None
+    except HPSSError as error:
+        raise UsageError(str(error)) from error
+    method = section.method or of_weights or ("neural" if config.method == "neural" else "learned")
+    if of_weights not in (None, method):
+        raise UsageError(f"{section.weights}: these weights are for the method {of_weights!r} alone, not {method!r}")
+    if section.weights and section.from_scratch:
+        raise UsageError("training starts from a weights file or from scratch; give only one of them")
+    if method == "learned" and section.precision == "bfloat16":
+        raise UsageError("train.precision: the method 'learned' trains in float32 alone")
+    if method == "neural" and section.channels != TrainSection().channels:
+        raise UsageError("train.channels has no effect on the method 'neural', whose size is fixed")
+    for_stems = ("remix", "gain_db", "validation", "sample_rate") if section.corpus else ()
+    if unused := [key for key in for_stems if getattr(section, key) != getattr(TrainSection(), key)]:
+        raise UsageError(f"train.{unused[0]} is for songs with stems, and has no effect with train.corpus")
+    defaults = _LEARNED if method == "learned" else _FROM_SCRATCH if section.from_scratch else _FINE_TUNING
+    return section.updated(method=method, **{key: x for key, x in defaults.items() if getattr(section, key) is None})
+
+
+def starting_model(section: TrainSection, rate: int) -> Trainable:
+    if section.weights:
+        try:
+            return load_weights(section.weights, sample_rate=rate).requires_grad_().train()
+        except HPSSError as error:
+            raise UsageError(str(error)) from error
+    if section.method == "learned":
+        return LearnedHPSS(sample_rate=rate, channels=section.channels, seed=section.seed)
+    model = NeuralHPSS(sample_rate=rate, frozen=False)
+    if section.from_scratch:
+        model.network = Network(section.seed)
+    return model
+
+
+def identity(section: TrainSection) -> dict[str, Any]:
+    """The settings that a resumed run must share with its checkpoint. They hold no path, so a run can move."""
+    settings = section.model_dump(mode="json", exclude=_MAY_CHANGE)
+    settings["weights"] = section.weights and digest(section.weights)
+    settings["validation"] = section.validation or DEFAULT_VALIDATION
+    if section.corpus:
+        settings["corpus"]["soundfonts"] = [path.name for path in section.corpus.soundfonts]
+    return settings

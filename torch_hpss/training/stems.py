@@ -1,0 +1,107 @@
+"""A user's songs with stems, as training batches."""
+
+import random
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.datasets import Song, find_songs
+from ..ops.checks import HPSSError, one_of
+from ..runs.config import TrainSection
+from ..runs.files import make_folder
+from .decoded import decoded_folder, open_parts
+from .settings import DEFAULT_VALIDATION
+
+_VALIDATION_SECONDS = 30
+MUSDB18_VALIDATION = (
+    "Actions - One Minute Smile",
+    "Alexander Ross - Goodbye Bolero",
+    "ANiMAL - Rockshow",
+    "Clara Berry And Wooldog - Waltz For My Victims",
+    "Fergessen - Nos Palpitants",
+    "James May - On The Line",
+    "Johnny Lokke - Promises & Lies",
+    "Leaf - Summerghost",
+    "Meaxic - Take A Step",
+    "Patrick Talbot - A Reason To Leave",
+    "Skelpolu - Human Mistakes",
+    "Traffic Experiment - Sirens",
+    "Triviul - Angelsaint",
+    "Young Griffo - Pennies",
+)
+"""The songs of MUSDB18's training set that its authors set apart, as the `musdb` package lists them."""
+
+
+def validation_names(songs: Sequence[Song], section: TrainSection) -> set[str]:
+    """The names that the config lists; else a `valid` folder; else MUSDB18's own choice; else a random share."""
+    names = [song.name for song in songs]
+    if isinstance(section.validation, list):
+        return {one_of("validation song", name, names) for name in section.validation}
+    if in_folder := {song.name for song in songs if song.subset == "valid"}:
+        return in_folder
+    official = set(names) & set(MUSDB18_VALIDATION)
+    if section.validation is None and 0 < len(official) < len(names):
+        return official
+    shuffled = random.Random(section.seed).sample(names, len(names))
+    return set(shuffled[: max(1, round((section.validation or DEFAULT_VALIDATION) * len(names)))])
+
+
+class StemMaterial:
+    """Training `Material` from a dataset. Its test songs are left alone, unless it has no others.
+
+    Args:
+        dataset: The folder of songs.
+        section: The settings.
+        earlier: The identity of the checkpoint being resumed, whose validation songs stay.
+        out: The run's folder, into which compressed songs are decoded.
+        say: Takes notes for the user.
+    """
+
+    def __init__(
+        self, dataset: Path, section: TrainSection, earlier: dict[str, Any], out: Path, say: Callable[[str], object]
+    ) -> None:
+        found = find_songs(dataset)
+        if not (songs := [song for song in found if song.subset != "test"]):
+            say(f"{dataset} has only test songs, so training uses those; scores on them will no longer be fair")
+            songs = found
+        held = validation_names(songs, section)
+        if earlier and section.validation is None:
+            held = set(earlier.get("validation songs", held))
+        training, validation = ([song for song in songs if (song.name in held) == side] for side in (False, True))
+        if not training:
+            raise HPSSError(
+                f"training needs songs besides the {len(held)} held out for validation, and there are no more"
+            )
+        make_folder(out)
+        opened = open_parts([*training, *validation], section.sample_rate, decoded_folder(out), say)
+        self.section, self.rate = section, opened[0].percussive.rate
+        self._training, self._validation = opened[: len(training)], opened[len(training) :]
+        self.names: dict[str, Any] = {
+            "training songs": [song.name for song in training],
+            "validation songs": [song.name for song in validation],
+        }
+
+    def batch(self, step: int, rank: int) -> Tensor:
+        section, dice, items = self.section, random.Random(f"{self.section.seed} {step} {rank}"), []
+        for _ in range(section.batch_size):
+            parts = self._crop(dice)
+            if dice.random() < section.remix:  # another place's drums, as loud as that place had them
+                other = self._crop(dice)
+                parts[1] = other[1] * ((parts.sum(0).norm() + 1e-4) / (other.sum(0).norm() + 1e-4)).clamp(0.1, 10)
+            parts[1] *= 10 ** (dice.uniform(-section.gain_db, section.gain_db) / 20)
+            items.append(parts)
+        return torch.stack(items, 1)
+
+    def validation(self) -> Iterator[Tensor]:
+        """The middle 30 s of each song's first channel."""
+        for song in self._validation:
+            size = min(song.length, _VALIDATION_SECONDS * self.rate)
+            yield song.read((song.length - size) // 2, size, 0)
+
+    def _crop(self, dice: random.Random) -> Tensor:
+        song = dice.choice(self._training)
+        size = max(1, round(self.section.crop_seconds * self.rate))
+        return song.read(dice.randint(0, max(0, song.length - size)), size, dice.randrange(song.percussive.channels))

@@ -1,0 +1,24 @@
+"""The score by which training picks its best weights."""
+
+from statistics import fmean
+
+import torch
+
+from ..evaluation.scores import PARTS, SongScores
+from ..ops.checks import HPSSError
+from ..ops.layer import Separator
+from .batches import Material
+
+
+def validate(model: Separator, material: Material, device: torch.device) -> float:
+    """The mean over validation songs and parts of museval SDR."""
+    values = []
+    for parts in material.validation():
+        with torch.no_grad():
+            estimates = torch.stack(model(parts.sum(0, keepdim=True).to(device))).cpu()
+        scores = SongScores()
+        scores.add(PARTS, parts[:, None], estimates, material.rate)
+        values += [sdr for metrics in scores.medians().values() if (sdr := metrics["SDR"]) is not None]
+    if not values:
+        raise HPSSError("no validation song can be scored: each has a silent part; name others under train.validation")
+    return fmean(values)

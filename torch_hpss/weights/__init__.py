@@ -1,0 +1,19 @@
+"""The weights that ship in the wheel. CREDITS.md names the makers of the audio that they were trained on."""
+
+from importlib import resources
+
+from torch import Tensor
+
+from ..ops.checks import HPSSError
+
+
+def shipped_tensors(name: str, version: int) -> dict[str, Tensor]:
+    """The state dict in `{name}-{version}.safetensors`. A released file never changes."""
+    from safetensors import SafetensorError
+    from safetensors.torch import load
+
+    file = resources.files(__name__) / f"{name}-{version}.safetensors"
+    try:
+        return load(file.read_bytes())
+    except (OSError, SafetensorError) as error:
+        raise HPSSError(f"{file}: the shipped weights are missing or damaged; reinstall torch-hpss") from error
