@@ -26,6 +26,7 @@ $(BIN)/python:
 
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-deps tinysoundfont
 	touch $@ .venv/runtime
 
 # py2shpss needs NumPy 1, so it cannot share the project's environment.

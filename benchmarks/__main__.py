@@ -9,11 +9,20 @@ from pathlib import Path
 
 import torch
 
-from . import drum_quality, job_speed, layer_costs, layer_speed, room_quality, song_quality
+from . import (
+    drum_quality,
+    job_speed,
+    layer_costs,
+    layer_speed,
+    neural_quality,
+    pipeline_speed,
+    room_quality,
+    song_quality,
+)
 from .harness import DOCS, Setup
 
-SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES}
-QUALITY = {**song_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
+SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES, **pipeline_speed.TABLES}
+QUALITY = {**song_quality.TABLES, **neural_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
 
 
 def publish(docs: Path, name: str, text: str) -> None:
@@ -32,6 +41,7 @@ def main() -> None:
     parser.add_argument(
         "--data", default=os.environ.get("TORCH_HPSS_DATA"), help="folder with songs/, rooms/, one-shots/"
     )
+    parser.add_argument("--corpus", type=Path, help="the training corpus, for the songs made of its held-out files")
     parser.add_argument("--docs", type=Path, default=DOCS, help="write to a copy of docs/ in this folder")
     parser.add_argument("--py2shpss", default=".venv-py2shpss/bin/python", help="a Python that has py2shpss")
     given = parser.parse_args()
@@ -42,9 +52,13 @@ def main() -> None:
             parser.error(f"unknown benchmark {name!r}")
         if name in QUALITY and not given.data:
             parser.error(f"{name} needs real songs: give --data or set TORCH_HPSS_DATA")
+        if name == "neural" and not given.corpus:
+            parser.error("neural needs the training corpus: give --corpus")
     if not given.docs.exists():
         shutil.copytree(DOCS, given.docs)
-    setup = Setup(torch.device(given.device), Path(given.data) if given.data else None, given.docs, given.py2shpss)
+    setup = Setup(
+        torch.device(given.device), Path(given.data) if given.data else None, given.docs, given.py2shpss, given.corpus
+    )
     for name in names:
         print(f"## {name}", file=sys.stderr, flush=True)
         text = (SPEED | QUALITY)[name](setup)

@@ -27,6 +27,7 @@ class Setup:
     data: Path | None
     docs: Path
     py2shpss: str
+    corpus: Path | None
 
     def folder(self, name: str) -> Path:
         assert self.data is not None

@@ -55,7 +55,7 @@ def folder(setup: Setup) -> str:
         for index in range(300):
             soundfile.write(clips / f"{index}.wav", x[index * 2900 :][:441000], 44100, "PCM_16")
         (script := Path(scratch, "peer.py")).write_text(_LIBROSA)
-        ours = {name: _ours(setup, "separate", clips, "--method", name)[0] for name in ("median", "music")}
+        ours = {name: _ours(setup, "separate", clips, "--method", name)[0] for name in ("median", "music", "neural")}
         peer = _run(script, clips, Path(scratch, "peer"), OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")[0]
     rows = [
         [f"`separate --method {name}`", f"{spent:.0f} s", f"**{times(peer / spent)}**"] for name, spent in ours.items()
@@ -67,14 +67,17 @@ def folder(setup: Setup) -> str:
 
 def long_files(setup: Setup) -> str:
     minute, rows = setup.music(120).view(2, -1).T.cpu().numpy(), []
-    for command, channels, lengths in (("separate", 2, (4, 40)), ("drums", 1, (6, 60))):
+    for command, channels, lengths in (("separate", 2, (4, 40)), ("evaluate", 1, (6, 60)), ("drums", 1, (6, 60))):
         results = []
         for minutes in lengths:
             with tempfile.TemporaryDirectory() as scratch:
-                with soundfile.SoundFile(path := Path(scratch, "long.wav"), "w", 44100, channels, "PCM_16") as file:
-                    for _ in range(minutes):
-                        file.write(minute[:, :channels])
-                results.append(_ours(setup, command, path))
+                (song := Path(scratch, "song")).mkdir()
+                stems = {"drums": minute, "harmonic": minute[::-1]} if command == "evaluate" else {"long": minute}
+                for name, samples in stems.items():
+                    with soundfile.SoundFile(song / f"{name}.wav", "w", 44100, channels, "PCM_16") as file:
+                        for _ in range(minutes):
+                            file.write(samples[:, :channels])
+                results.append(_ours(setup, command, song, *([] if command == "drums" else ["--method", "median"])))
         cells = [f"{n} min: {seconds:.0f} s, {peak:.0f} MB" for n, (seconds, peak) in zip(lengths, results)]
         growth = [times(long / short) for short, long in zip(*results)]
         rows.append([f"`{command}`, {'stereo' if channels == 2 else 'mono'}", *cells, *growth])

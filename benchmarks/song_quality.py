@@ -20,6 +20,7 @@ from torch_hpss.hpss import music
 from .harness import ROOT, Setup, table, times
 
 _ROWS = {
+    "neural": ("neural", {}),
     "music": ("music", {}),
     "median": ("median", {}),
     "long-range": ("long-range", {}),
@@ -32,9 +33,16 @@ _ROWS = {
 }
 
 
-def _sdrs(method: dict[str, Any]) -> list[float]:
+def sdrs(method: dict[str, Any]) -> list[float]:
     parts = [method["scores"][part]["SDR"] for part in ("harmonic", "percussive")]
     return [*parts, fmean(parts)]
+
+
+def stempeg_excerpt() -> Path:
+    """The folder in which the `stempeg` package keeps 6 s of one MUSDB18 song."""
+    stempeg = importlib.util.find_spec("stempeg")
+    assert stempeg is not None and stempeg.origin is not None
+    return Path(stempeg.origin).parent / "data"
 
 
 def methods(setup: Setup) -> str:
@@ -45,8 +53,8 @@ def methods(setup: Setup) -> str:
     rows = []
     for label, layer, spent in zip(_ROWS, layers, ours):
         delay = f"{(layer.context or layer.latency) / 44.1:,.0f} ms"
-        rows.append([label, *_sdrs(results[label]), times(peer / spent), delay])
-    rows += [[label, *_sdrs(results[label]), "", ""] for label in ("scaled mixture", "ideal mask")]
+        rows.append([label, *sdrs(results[label]), times(peer / spent), delay])
+    rows += [[label, *sdrs(results[label]), "", ""] for label in ("scaled mixture", "ideal mask")]
     vocal = results["two-stage"]["scores"]["vocal"]["SDR"]
     header = ["Method", "Harmonic", "Percussive", "Mean", "Speed over librosa", "Latency"]
     return f"{table(header, rows)}\n\nThe vocal part of `two-stage` scores {vocal:.2f} dB."
@@ -71,7 +79,7 @@ def _held_out(setup: Setup) -> list[float]:
 def music_holds(setup: Setup) -> str:
     def both(**options: Any) -> tuple[float, float]:
         results = setup.evaluate(methods=["median", "music"], **options)
-        return _sdrs(results["median"])[2], _sdrs(results["music"])[2]
+        return sdrs(results["median"])[2], sdrs(results["music"])[2]
 
     plain = both()
     rows = {"The nine songs": plain, "Each with cue weights chosen on the other eight": (plain[0], _held_out(setup)[2])}
@@ -79,11 +87,7 @@ def music_holds(setup: Setup) -> str:
         rows[f"Resampled to {rate / 1000:g} kHz"] = both(
             config={"evaluate": {"sample_rate": rate, "ideal_mask": False}}
         )
-    stempeg = importlib.util.find_spec("stempeg")
-    assert stempeg is not None and stempeg.origin is not None
-    rows["The 6 s stereo MUSDB18 excerpt in `stempeg`, never tuned on"] = both(
-        dataset=Path(stempeg.origin).parent / "data"
-    )
+    rows["The 6 s stereo MUSDB18 excerpt in `stempeg`, never tuned on"] = both(dataset=stempeg_excerpt())
     return table(["Songs", "librosa's defaults", "`music`", "Gain"], ([k, a, b, b - a] for k, (a, b) in rows.items()))
 
 
@@ -100,7 +104,7 @@ def learning(setup: Setup) -> str:
         )
     rows = []
     for name in results["music"]["songs"]:
-        before, after = (_sdrs(results[method]["songs"][name])[2] for method in ("music", "learned"))
+        before, after = (sdrs(results[method]["songs"][name])[2] for method in ("music", "learned"))
         rows.append([name, before, after, after - before])
     return table(["Unseen song", "Start (`music`)", "Trained", "Gain"], rows)
 

@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import av
 import numpy as np
 import soundfile
 import torch
@@ -95,3 +96,28 @@ def wait_for(condition, process):
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+def encode(path, *tracks, codec="aac", rate=RATE, format=None, video=False, skip=None, options=None, bit_rate=None):
+    """(channel, time) `tracks` through FFmpeg's encoders. Packets that start in the seconds `skip` are dropped."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with av.open(str(path), "w", format=format, options=options or {}) as container:
+        layouts = [{1: "mono", 2: "stereo", 6: "5.1"}[len(samples)] for samples in tracks]
+        streams = [
+            container.add_stream(codec, rate=rate, layout=layout, bit_rate=bit_rate or 64000) for layout in layouts
+        ]
+        packets = []
+        if video:
+            picture = container.add_stream(video, rate=25, width=16, height=16)
+            for index in range(round(25 * tracks[0].shape[1] / rate) if tracks else 5):
+                frame = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
+                frame.pts = index
+                packets += picture.encode(frame)
+            packets += picture.encode()
+        for stream, samples, layout in zip(streams, tracks, layouts):
+            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(samples), "fltp", layout)
+            frame.sample_rate, frame.pts = rate, 0
+            made = [*stream.encode(frame), *stream.encode()]
+            packets += [p for p in made if not (skip and skip[0] <= p.pts * p.time_base < skip[1])]
+        container.mux(sorted(packets, key=lambda packet: packet.dts * packet.time_base))
+    return path

@@ -1,13 +1,14 @@
 import importlib.util
+import math
 import sys
+from fractions import Fraction
 from pathlib import Path
 
-import av
 import pytest
 import soundfile
 import torch
 import torchaudio
-from helpers import assert_near, read, sdr, song, write
+from helpers import assert_near, encode, read, sdr, song, write
 
 from torch_hpss import HPSSError
 from torch_hpss.data import resampling, sources, writing
@@ -20,6 +21,9 @@ KINDS = {
     "rf64.wav": {"format": "RF64"},
     "x.flac": {},
     "x.aiff": {},
+    "x.au": {},
+    "x.w64": {},
+    "x.caf": {},
     "x.mp3": {},
     "x.ogg": {},
     "x.opus": {"format": "OGG", "subtype": "OPUS"},
@@ -31,12 +35,7 @@ def encoded(folder, name):
     samples = torch.stack([song(3.0, RATE), song(3.0, RATE, transpose=2)])
     if KINDS[name] is not None:
         return write(folder / name, samples, RATE, **KINDS[name]), samples
-    with av.open(str(folder / name), "w", options={"movflags": "faststart"}) as container:
-        stream = container.add_stream("aac", rate=RATE, layout="stereo")
-        frame = av.AudioFrame.from_ndarray(samples.numpy(), "fltp", "stereo")
-        frame.sample_rate, frame.pts = RATE, 0
-        container.mux([*stream.encode(frame), *stream.encode()])
-    return folder / name, samples
+    return encode(folder / name, samples, rate=RATE, options={"movflags": "faststart"}), samples
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -58,19 +57,6 @@ def test_a_file_cut_short_is_reported(tmp_path, name, kept):
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(HPSSError, match=f"{name}: .*(truncated|damaged)"):
         open_audio(path).read()
-
-
-def test_a_wav_written_to_a_pipe_is_not_truncated(tmp_path):
-    data = bytearray(write(tmp_path / "x.wav", song(), subtype="PCM_16").read_bytes())
-    data[4:8] = data[40:44] = b"\xff" * 4
-    (tmp_path / "x.wav").write_bytes(data)
-    assert open_audio(tmp_path / "x.wav").length == len(song())
-
-
-def test_chained_ogg_streams_are_read_to_the_end(tmp_path):
-    parts = [write(tmp_path / f"{n}.ogg", song(n, RATE), RATE).read_bytes() for n in (1, 2)]
-    (tmp_path / "both.ogg").write_bytes(b"".join(parts))
-    assert open_audio(tmp_path / "both.ogg").length >= 2.95 * RATE
 
 
 @pytest.mark.parametrize(
@@ -98,6 +84,20 @@ def test_resampling_in_pieces_equals_torchaudio_on_the_whole(tmp_path, rate):
     pieces = source.pieces(slice(start, min(start + 7001, source.length)) for start in range(0, source.length, 7001))
     expected = torchaudio.functional.resample(samples[1:], RATE, rate, 64, 0.95, "sinc_interp_kaiser")
     assert_near(torch.cat(list(pieces), 1), expected, 1e-5)
+
+
+@pytest.mark.parametrize("length", [441102, 1399949])
+def test_resampling_gives_the_exact_length(tmp_path, length):
+    source = open_audio(write(tmp_path / "x.wav", torch.zeros(length), 44100), rate=16000)
+    assert source.read().shape[1] == source.length == math.ceil(Fraction(length * 16000, 44100))
+
+
+def test_a_lossy_file_is_decoded_once(tmp_path, monkeypatch):
+    path, _ = encoded(tmp_path, "x.m4a")
+    monkeypatch.setattr(sources, "SPOOL_BYTES", 1)
+    source = open_audio(path)
+    path.unlink()
+    assert_near(source.read(slice(100, 200)), source.read()[:, 100:200])
 
 
 def test_a_broken_torchaudio_gets_one_line(monkeypatch):

@@ -2,10 +2,15 @@ import pytest
 from helpers import ROOT
 
 from torch_hpss import HPSSError
+from torch_hpss.jobs import UsageError
 from torch_hpss.runs.config import Config, load_config
 from torch_hpss.runs.methods import choose_methods
 
 TEXT = "# 設定\nmethod: median\noptions:\n  power: 1e0\n  kernel_size: [17, 31]\n"
+THIRTY = list(range(30))
+ALIAS_BOMB = "options:\n  power:\n  - &a0 {x: 1}\n" + "".join(
+    f"  - &a{depth + 1} [{', '.join([f'*a{depth}'] * 9)}]\n" for depth in range(10)
+)
 
 
 def chosen(config, *names, **options):
@@ -42,6 +47,14 @@ def test_any_editors_file_loads(tmp_path, encoding, newline):
         ("- median", "key: value"),
         ("version: 2\nnew_key: 1", "version 2"),
         ("method: median\nmethods: [music]", "not both"),
+        ("train: {crop_seconds: 100000}", "train.crop_seconds: .* less than or equal to 600"),
+        (ALIAS_BOMB, "over 100,000 values, which is the limit"),
+        (ALIAS_BOMB.replace("[", "{<<: [").replace("]", "]}"), "over 100,000 values"),
+        ("options: &loop {power: *loop}", "over 100,000 values"),
+        (
+            f"methods: [{{name: median, grid: {dict.fromkeys('abcd', THIRTY)}}}]".replace("'", ""),
+            "810,000 points.*10,000",
+        ),
         ("# caf\xe9", "line 1 is not valid UTF-8"),
     ],
 )
@@ -56,6 +69,12 @@ def test_flags_win_over_a_config():
     assert chosen(config, power=3) == {"median": {"power": 3, "margin": 2}}
     assert chosen(config, "median", "music") == {"median": config["options"], "music": {}}
     assert chosen({"options": {"power": 1}}, "filter", "music") == {"filter": {"power": 1}, "music": {"power": 1}}
+
+
+@pytest.mark.parametrize("flag", ["mask_options", "mask_options.n_iter"])
+def test_a_flag_may_not_replace_what_a_grid_varies(flag):
+    with pytest.raises(UsageError, match=r"grid over mask_options\.n_iter"):
+        chosen({"methods": [{"name": "tfmbss", "grid": {"mask_options.n_iter": [1, 2]}}]}, **{flag: 5})
 
 
 def test_paths_are_relative_to_the_config(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import read, song, write
 
-from torch_hpss import DrumDetector, HPSSError
+from torch_hpss import DrumDetector, HPSSError, jobs
 from torch_hpss.data.annotations import read_annotations
 from torch_hpss.data.demo import demo_onsets, demo_song
 from torch_hpss.data.resampling import resample
@@ -189,3 +189,14 @@ def test_the_pulse_supports_times_on_it():
     hits = torch.tensor([0.0, 0.25, 0.5, 0.62, 1.0, 1.25, 1.5, 1.75, 2.0], dtype=torch.float64)
     assert float(pulse.period(hits)) == pytest.approx(0.25, abs=0.005)
     assert pulse.support(hits.new_tensor([0.75, 0.62, 2.25]), hits).tolist() == [4, 0, 2]
+
+
+def test_annotations_that_cannot_be_the_songs_are_refused(tmp_path):
+    for name in ("two/a", "two/b", "ms/mixture", "stems/mixture", "stems/drums", "own/c"):
+        write(tmp_path / f"in/{name}.wav", song(2.0))
+    for folder, scale in {"two": 1, "ms": 1000, "stems": 1}.items():
+        (tmp_path / f"in/{folder}/onsets.txt").write_text("".join(f"{scale * t} KD\n" for t in (0, 0.5, 1.0)))
+    outcome = jobs.drums(tmp_path / "in", tmp_path / "in", annotations=tmp_path / "in")
+    assert sorted(outcome.summary["songs"]) == ["stems/drums", "stems/mixture"]
+    causes = ["not milliseconds", "no annotations", "lies beside 2 songs", "lies beside 2 songs"]
+    assert [cause in failure for cause, failure in zip(causes, outcome.failures, strict=True)] == [True] * 4

@@ -10,6 +10,7 @@ from helpers import RATE, read, write, write_song
 
 from torch_hpss import HPSSError, jobs
 from torch_hpss.data.datasets import find_songs
+from torch_hpss.runs import trials
 
 
 def strict_json(path):
@@ -154,3 +155,35 @@ def test_the_demo(cli, tmp_path):
     parts = read(tmp_path / "harmonic.wav") + read(tmp_path / "percussive.wav")
     torch.testing.assert_close(parts, read(tmp_path / "mixture.wav"))
     assert (tmp_path / "spectrograms.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_song_in_blocks_gets_the_scores_of_the_whole(tmp_path, monkeypatch):
+    songs = write_song(
+        tmp_path / "songs/x", 9.4, change=lambda name, x: torch.cat([x, x.roll(len(name), 1) / 2])
+    ).parent
+    jobs.separate(songs, tmp_path / "stored", method="filter", include="mixture.*")
+    methods = [{"name": "two-stage"}, {"name": "streaming", "options": {"mode": "median"}}]
+    config = {"methods": [*methods, {"name": "auxiva", "options": {"n_iter": 3}}], "evaluate": {"energy_shares": True}}
+    whole = jobs.evaluate(songs, tmp_path / "whole", config=config, estimates=tmp_path / "stored").summary
+    monkeypatch.setitem(trials.BLOCK_SAMPLES, "cpu", 1)
+    blocks = jobs.evaluate(songs, tmp_path / "blocks", config=config, estimates=tmp_path / "stored").summary
+    for label, row in whole["methods"].items():
+        assert blocks["methods"][label]["energy_shares"] == pytest.approx(row["energy_shares"], abs=1e-4)
+        windows = [
+            [frame["metrics"]["SDR"] for part in json.loads(path.read_text())["targets"] for frame in part["frames"]]
+            for path in (tmp_path / out / label / "test/x.json" for out in ("whole", "blocks"))
+        ]
+        assert len(windows[0]) in (18, 27)
+        assert windows[1] == pytest.approx(windows[0], abs=2e-3, nan_ok=True)
+
+
+def test_one_row_failing_spares_the_others(tmp_path):
+    songs = write_song(tmp_path / "songs/x").parent
+    outcome = jobs.evaluate(songs, tmp_path / "out", methods=["array", "filter"])
+    assert (outcome.done, len(outcome.failures)) == (3, 1)
+    assert outcome.failures[0].startswith("x (array): ArrayHPSS needs two channels")
+
+
+def test_a_room_too_large_to_simulate_gets_one_line(tmp_path):
+    with pytest.raises(jobs.UsageError, match="the limit is 300"):
+        jobs.evaluate(write_song(tmp_path / "x"), tmp_path / "out", config={"evaluate": {"room": {"reverberation": 3}}})

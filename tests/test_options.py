@@ -130,3 +130,16 @@ def test_the_sdr_loss():
     assert torch.autograd.grad(functional.sdr_loss(silence, 0 * silence.detach()), silence)[0].isfinite().all()
     with pytest.raises(HPSSError, match="one shape"):
         functional.sdr_loss(targets[0], padded)
+
+
+@pytest.mark.parametrize("name", ["median", "iterative", "long_range", "filter", "streaming"])
+def test_decibels_are_not_taken_for_magnitudes(name):
+    twin, magnitudes = getattr(functional, f"{name}_hpss"), torch.rand(2, 33, 20) + 0.01
+    with pytest.raises(HPSSError, match="not decibels"):
+        twin(20 * magnitudes.log10())
+    assert twin(magnitudes.to("meta")).harmonic.shape == magnitudes.shape
+
+
+def test_the_check_for_decibels_does_not_stop_vmap():
+    magnitudes = torch.rand(2, 33, 20)
+    torch.testing.assert_close(torch.vmap(functional.filter_hpss)(magnitudes), functional.filter_hpss(magnitudes))

@@ -5,7 +5,7 @@ import os
 import pytest
 import soundfile
 import torch
-from helpers import RATE, assert_near, entries, read, song, two_microphones, write
+from helpers import RATE, assert_near, encode, entries, read, song, two_microphones, write
 from layers import SPATIAL
 
 from torch_hpss import NeuralHPSS, create, jobs
@@ -66,6 +66,7 @@ def test_bad_files_are_named_and_the_rest_go_on(cli, source, out):
         (["--method", "learned"], "needs weights"),
         (["--device", "cuda:99"], "device 'cuda:99'"),
         (["--format", "mp3"], "format"),
+        (["--readers", "0"], "readers must be a whole number from 1"),
         (["--sample-rate", "5"], "sample_rate"),
         (["--remix-db", "nan"], "remix_db"),
         (["--config", "absent.yaml"], "absent.yaml: cannot be read"),
@@ -233,3 +234,39 @@ def test_spatial_methods_say_what_a_file_lacks(cli, source, out):
         assert cause in messages
     assert cli("separate", source / "three.wav", "-o", out, "--method", "array", "--channels", "1,3")[0] == 0
     assert_near(read(out / "three/harmonic.wav"), read(out / "fine/harmonic.wav"))
+
+
+def test_videos_are_separated_and_other_files_counted(cli, source, out):
+    encode(source / "clip.mkv", song(1.0)[None], video="mpeg4")
+    encode(source / "book.m4b", song(1.0)[None], format="mp4")
+    encode(source / "mute.mp4", video="mpeg4")
+    for name in ("a.txt", "b.txt", "code.ts"):
+        (source / name).write_text("export {}")
+    status, _, messages = cli("separate", source, "-o", out, "--method", "filter")
+    assert (status, stems_in(out)) == (0, ["book", "clip"])
+    assert "passed over 4 file(s) that are not audio: 2 .txt, 1 .ts, 1 .mp4" in messages
+
+
+def test_a_doubt_about_a_file_reaches_the_caller_and_the_manifest(source, out):
+    data = bytearray(write(source / "x.wav", song(), subtype="PCM_16").read_bytes())
+    data[40:44] = bytes(4)
+    (source / "x.wav").write_bytes(data)
+    outcome = jobs.separate(source, out, method="filter")
+    assert (outcome.done, outcome.warnings) == (1, entries(out)["x"]["result"]["warnings"])
+    assert "x.wav: its header does not give its true length" in outcome.warnings[0]
+
+
+def test_another_file_of_the_same_name_size_and_time_is_not_taken_for_moved(tmp_path, out):
+    for index, folder in enumerate("ab"):
+        os.utime(path := write(tmp_path / folder / "0001.wav", song(0.3, transpose=index)), (1e9, 1e9))
+        assert jobs.separate(path.parent, out, method="filter").done == 1
+        path.unlink()
+    for index, name in enumerate(["0001", "0001.wav"]):
+        assert_near(sum(map(read, (out / name).iterdir()))[0], song(0.3, transpose=index))
+
+
+def test_commands_that_name_no_method_keep_their_options(cli, source, out):
+    write(source / "x.wav", song())
+    assert cli("separate", source, "-o", out, "--option", "weight=3", "--option", "power=2")[0] == 0
+    assert_near(read(out / "x/harmonic.wav")[0], NeuralHPSS(sample_rate=RATE, weight=3, power=2)(song()).harmonic)
+    assert entries(out)["x"]["settings"]["options"] == {"weight": 3, "power": 2, "version": 1}

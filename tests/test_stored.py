@@ -4,7 +4,8 @@ import json
 import os
 import shutil
 
-from helpers import RATE, ROOT, assert_near, song, write
+import pytest
+from helpers import RATE, ROOT, assert_near, read, song, write, write_song
 
 from torch_hpss import jobs
 
@@ -21,3 +22,37 @@ def test_a_version_1_manifest_resumes(tmp_path):
         os.utime(write(tmp_path / name, song(1.0)), (1e9, 1e9))
     shutil.copy(STORED / "manifest-1.json", tmp_path / "out/manifest.json")
     assert jobs.separate(tmp_path / "x.wav", tmp_path / "out", method="median").skipped == 1
+
+
+@pytest.mark.parametrize("same", [True, False])
+def test_a_version_1_manifest_knows_a_moved_file_by_its_stems(tmp_path, same):
+    for name, samples in {"new/x": song(1.0, transpose=not same), "out/x/harmonic": song(1.0) / 2}.items():
+        os.utime(write(tmp_path / f"{name}.wav", samples), (1e9, 1e9))
+    shutil.copy(tmp_path / "out/x/harmonic.wav", tmp_path / "out/x/percussive.wav")
+    shutil.copy(STORED / "manifest-1.json", tmp_path / "out/manifest.json")
+    assert jobs.separate(tmp_path / "new", tmp_path / "out", method="median").skipped == same
+    assert_near(read(tmp_path / "out/x/harmonic.wav")[0], song(1.0) / 2)
+
+
+def test_version_1_scores_resume_unless_their_stems_were_guessed(tmp_path):
+    last = [write_song(tmp_path / f"songs/{index}", transpose=index) for index in range(3)][-1]
+    write(last / "instrumental.wav", read(last / "mixture.wav") - read(last / "vocals.wav"))
+    for path in tmp_path.rglob("*.wav"):
+        os.utime(path, (1e9, 1e9))
+    shutil.copytree(STORED / "evaluation-1", tmp_path / "out")
+    options = {"methods": "median", "config": {"evaluate": {"ideal_mask": False}}}
+    resumed, fresh = (jobs.evaluate(tmp_path / "songs", tmp_path / name, **options) for name in ("out", "fresh"))
+    assert (resumed.skipped, resumed.done) == (4, 2)
+    for name, result in fresh.summary["methods"]["median"]["songs"].items():
+        for part, scores in resumed.summary["methods"]["median"]["songs"][name]["scores"].items():
+            assert scores == pytest.approx(result["scores"][part], abs=1e-3)
+
+
+def test_a_version_1_checkpoint_goes_on_as_it_did(tmp_path):
+    for index in range(3):
+        write_song(tmp_path / f"songs/{index}", transpose=index)
+    (tmp_path / "run").mkdir()
+    shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path / "run/checkpoint.safetensors")
+    config = {"train": {"steps": 20, "batch_size": 1, "crop_seconds": 1, "channels": 2, "validate_every": 10}}
+    outcome = jobs.train(tmp_path / "songs", tmp_path / "run", config=config)
+    assert (outcome.skipped, outcome.summary["history"][-1]) == (10, [20, pytest.approx(14.1038, abs=2e-3)])

@@ -60,7 +60,7 @@ class Seekable(Source):
 
 def open_in_place(path: Path, stream: Stream) -> Source | None:
     """`stream` as a source that reads from the file itself, if libsndfile can seek in it."""
-    if stream.kind in ("ogg", "mp3"):  # seeking in these is inexact
+    if stream.kind in ("ogg", "mp3", "frames"):  # seeking in these is inexact
         return None
     try:
         with _sound_file(path, stream.start, stream.stop) as sound:

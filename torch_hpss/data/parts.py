@@ -18,7 +18,7 @@ from .stem_names import DRUMS, FOUR_STEMS, HARMONIC, MIXTURE
 
 # Shares of a mixture's energy.
 _EXACT, _ROUGH = 1e-3, 0.35
-_FOREIGN, _FOREIGN_IF_COMPLETE = 0.003, 0.05
+_FOREIGN_FROM_A_CODEC, _FOREIGN = 0.01, 0.05
 # Shares of a file's energy that may be left over if it is to count as a sum.
 _COPY, _SUM, _LIKELY_SUM = 0.02, 0.1, 0.3
 
@@ -156,7 +156,8 @@ class _Choice:
             hint = "" if complete else f"the stem {' and '.join(absent)} is missing: "
             raise HPSSError(f"{hint}{self._names(self.kept, ' + ')} do not make the mixture: {fault}")
         if misfit > (_SUM if self.are_estimates else _EXACT):
-            self.notes.append(f"the {self._kind} make the mixture only roughly, with {misfit:.1%} of it unexplained")
+            rest = f"{misfit:.1%} of it unexplained" + ("" if complete else f" and no {' or '.join(absent)} stem")
+            self.notes.append(f"the {self._kind} make the mixture only roughly, with {rest}")
         if gain and abs(decibels := 20 * math.log10(gain)) > 1:
             side = "louder" if decibels > 0 else "quieter"
             self.notes.append(f"the mixture is {abs(decibels):.1f} dB {side} than the {self._kind}, which lowers SDR")
@@ -232,8 +233,10 @@ class _Choice:
         loud = {index: gain for index, gain in gains.items() if self.fit.share(index, mixture) > _EXACT}
         if loud and left < misfit / 20 and max(loud.values()) > 1.9 * min(loud.values()):
             return "they need the gains " + ", ".join(f"{gain:.2f}" for gain in gains.values())
-        if misfit > _ROUGH or self.fit.foreign_share(mixture, self.kept) > (
-            _FOREIGN_IF_COMPLETE if complete else _FOREIGN
-        ):
+        # A missing stem makes a third or more of the misfit foreign, and a codec or mastering under a fifth.
+        allowed = _FOREIGN if complete else min(_FOREIGN, misfit / 4)
+        if any(source.lossy for source in self.sources):
+            allowed = max(allowed, _FOREIGN_FROM_A_CODEC)
+        if misfit > _ROUGH or self.fit.foreign_share(mixture, self.kept) > allowed:
             return f"{misfit:.1%} of its energy is unexplained"
         return None

@@ -9,6 +9,9 @@ from torch import Tensor
 from ..ops.checks import HPSSError
 from .resampling import import_torchaudio
 
+MAX_REFLECTIONS = 300
+"""The image method's memory grows with the cube of this, and is about 10 GB here."""
+
 
 def simulate_responses(
     rate: int, *, size: Sequence[float], reverberation: float, spacing: float, angles: Sequence[float], distance: float
@@ -21,6 +24,11 @@ def simulate_responses(
     x, y, z = size[0] / 2 + 0.2, size[1] / 2 - 0.4, min(1.3, size[2] / 2)  # off centre, to avoid a symmetric room
     try:
         absorption, order = pyroomacoustics.inverse_sabine(reverberation, list(size))
+        if order > MAX_REFLECTIONS:
+            raise ValueError(
+                f"a reverberation of {reverberation:g} s needs {order} reflections in a row here, and the limit is "
+                f"{MAX_REFLECTIONS}; shorten it, enlarge the room, or give measured responses"
+            )
         room = pyroomacoustics.ShoeBox(
             list(size), rate, materials=pyroomacoustics.Material(absorption), max_order=order
         )
@@ -28,6 +36,8 @@ def simulate_responses(
         for angle in map(math.radians, angles):
             room.add_source([x + distance * math.cos(angle), y + distance * math.sin(angle), z])
         room.compute_rir()
+    except MemoryError as error:
+        raise HPSSError("this room needs more memory to simulate than there is; shorten its reverberation") from error
     except ValueError as error:
         raise HPSSError(f"this room cannot be simulated: {error}") from error
     taps = min(len(response) for microphone in room.rir for response in microphone)

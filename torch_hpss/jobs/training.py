@@ -79,6 +79,7 @@ def _material(dataset: Path, section: TrainSection, folder: TrainingFolder, say:
         return StemMaterial(dataset, section, folder.identity, folder.out, say)
     from ..training.synthesis.material import SynthesisedMaterial  # it takes a second to import SciPy's filters
 
+    material = SynthesisedMaterial(dataset, section, section.corpus)
     if not section.corpus.held_out:
         say("train.corpus.held_out is empty, so the validation songs are made of sounds that training hears too")
-    return SynthesisedMaterial(dataset, section, section.corpus)
+    return material

@@ -41,7 +41,8 @@ class ClipBatcher(Generic[T]):
 
     def flush(self) -> None:
         clips, self._waiting, self._held = self._waiting, [], 0
-        self._separate_all(sorted(clips, key=lambda clip: (id(clip.layer), len(clip.samples), -clip.samples.shape[1])))
+        turns = {layer: turn for turn, layer in enumerate(dict.fromkeys(clip.layer for clip in clips))}
+        self._separate_all(sorted(clips, key=lambda c: (turns[c.layer], len(c.samples), -c.samples.shape[1])))
 
     def _separate_all(self, clips: Sequence[Clip[T]]) -> None:
         for group in self._groups(clips):

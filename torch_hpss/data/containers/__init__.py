@@ -28,4 +28,4 @@ def find_streams(file: Window, warnings: list[str]) -> list[Stream]:
     if streams := mp3_streams(file, warnings):
         return streams
     check_size(file, warnings)
-    return [Stream(0, file.size)]
+    return [Stream(0, file.size, "frames" if start or head.startswith(b"\xff") else "other")]

@@ -13,7 +13,7 @@ class Stream(NamedTuple):
     start: int
     stop: int
     kind: str = "other"
-    """"pcm", "flac", "ogg", "mp3" or "other"."""
+    """One of "pcm", "flac", "ogg", "mp3", "frames" (AAC or other MPEG audio with no container) and "other"."""
     samples_from: int | None = None
     """If the header's size is wrong: where the samples begin, from `start`. They go on until `stop`."""
 

@@ -40,9 +40,16 @@ def mp3_streams(file: Window, warnings: list[str]) -> list[Stream]:
 
 def past_tags(file: Window, offset: int) -> int:
     """The end of the ID3v2 tags, if any, that start at `offset`."""
-    while len(head := file.at(offset, 10)) == 10 and head.startswith(b"ID3"):
-        offset += 10 + sum((byte & 0x7F) << 7 * (3 - index) for index, byte in enumerate(head[6:]))
+    while size := _tag_size(file.at(offset, 10)):
+        offset += size
     return offset
+
+
+def _tag_size(head: bytes) -> int:
+    """The size of the ID3v2 tag that `head` starts, or 0."""
+    if len(head) < 10 or not head.startswith(b"ID3"):
+        return 0
+    return 10 + sum((byte & 0x7F) << 7 * (3 - index) for index, byte in enumerate(head[6:]))
 
 
 def _frame_size(head: bytes) -> int:
@@ -82,6 +89,6 @@ def _next_run(file: Window, offset: int, stop: int) -> int | None:
             end, frames = end + size, frames + 1
         if frames == _FRAMES_OF_PROOF or (frames and _promised_frames(file, start) is not None):
             return start
-        tag_end = past_tags(file, start)
+        tag_end = start + _tag_size(file.at(start, 10))
         offset = tag_end if start < tag_end <= file.size else start + 1
     return None
