@@ -19,7 +19,7 @@ from . import (
     room_quality,
     song_quality,
 )
-from .harness import DOCS, Setup
+from .harness import DOCS, Setup, processor
 
 SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES, **pipeline_speed.TABLES}
 QUALITY = {**song_quality.TABLES, **neural_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
@@ -62,6 +62,8 @@ def main() -> None:
     for name in names:
         print(f"## {name}", file=sys.stderr, flush=True)
         text = (SPEED | QUALITY)[name](setup)
+        if name in (*SPEED, "methods") and name != "hardware":  # tables are not always measured together
+            text += f"\n\nTimed on {processor()}."
         print(text, flush=True)
         publish(given.docs, name, text)
 

@@ -1,6 +1,8 @@
 """Timing, peak memory, test signals and tables."""
 
 import os
+import platform
+import re
 import statistics
 import subprocess
 import sys
@@ -105,6 +107,12 @@ else:
 {work}
 print((torch.cuda.max_memory_allocated(device) if device.type == "cuda" else status("VmHWM")) - before)
 """
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,8 +1,6 @@
 """The layers' speed beside their peers'."""
 
-import os
 import platform
-import re
 import subprocess
 import tempfile
 from functools import partial
@@ -23,7 +21,7 @@ from torch_hpss.ops.masks import share
 from torch_hpss.ops.matrices import from_planes
 from torch_hpss.ops.median import sliding_median
 
-from .harness import Setup, ms, table, times
+from .harness import Setup, ms, processor, table, times
 
 _PY2SHPSS = """
 import sys, time, numpy
@@ -36,12 +34,9 @@ print(time.perf_counter() - start)
 
 
 def hardware(setup: Setup) -> str:
-    info = Path("/proc/cpuinfo")
-    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    cpu = f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores"
     ours = f"ours ran on {torch.cuda.get_device_name(setup.device)}" if setup.device.type == "cuda" else "no GPU"
     packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "librosa", "scipy", "ssspy", "museval"))
-    return f"{cpu}; **{ours}**. Python {platform.python_version()}, {packages}."
+    return f"{processor()}; **{ours}**. Python {platform.python_version()}, {packages}."
 
 
 def against_peers(setup: Setup) -> str:

@@ -8,8 +8,8 @@ import yaml
 
 from torch_hpss import create
 from torch_hpss.data.datasets import find_songs
-from torch_hpss.jobs.song_trial import Trial, room_responses
-from torch_hpss.runs.config import EvaluateSection, RoomSection
+from torch_hpss.runs.config import RoomSection
+from torch_hpss.runs.room import Room
 
 from .harness import ROOT, Setup, table
 
@@ -68,8 +68,8 @@ def departures(setup: Setup) -> str:
     }
     listed = [{"name": name, "label": label, "options": options} for label, (name, options) in steps.items()]
     gains = _improvements(setup, listed, _reference_room(setup))
-    section = EvaluateSection(room=RoomSection(**_reference_room(setup)))
-    x = Trial(find_songs(setup.folder("songs"))[0], section, room_responses(section.room), setup.device).stems.mixture
+    room = Room(RoomSection(**_reference_room(setup)))
+    x = room.record(find_songs(setup.folder("songs"))[0].open(room.section.sample_rate)).mixture.read()
 
     def unrest(name: str, options: dict[str, Any]) -> float:
         layers = [create(name, sample_rate=16000, **options | {"n_iter": n_iter}) for n_iter in (146, 150)]

@@ -1,6 +1,7 @@
 """Which files make each part of a song, and of another tool's estimates of it."""
 
 import json
+import shutil
 
 import pytest
 import torch
@@ -60,6 +61,12 @@ def test_a_mastered_mixture_named_after_a_song_about_drums_is_the_mixture(tmp_pa
     stems = load(tmp_path / "Bang the Drum", FOUR | {"Bang the Drum": mastered(MIXTURE)})
     assert_near(stems.mixture, mastered(MIXTURE))
     assert_near(stems.percussive, DRUMS)
+
+
+def test_a_quiet_copy_that_the_mixture_does_hold_is_kept(tmp_path):
+    stems = load(tmp_path, FOUR | {"double": 0.2 * VOCALS, "mixture": MIXTURE + 0.2 * VOCALS})
+    assert_near(stems.harmonic, PITCHED + 0.2 * VOCALS)
+    assert stems.notes == []
 
 
 def test_a_file_that_is_not_in_the_mixture_is_left_out(tmp_path):
@@ -150,6 +157,7 @@ def test_slakh_is_read_by_its_metadata(tmp_path):
     }.items():
         write(folder / f"{name}.flac", samples, subtype="PCM_24")
     (folder / "metadata.yaml").write_text(yaml.safe_dump({"stems": listed}))
+    shutil.copytree(folder, tmp_path / "omitted/Track00002")
     (song,) = find_songs(tmp_path)
     assert (song.name, song.subset) == ("Track00001", "valid")
     assert_near(song.load().harmonic, PITCHED)
@@ -198,10 +206,11 @@ LEAKY = {"drums": 0.9 * DRUMS, "bass": BASS + 0.1 * DRUMS, "other": OTHER, "voca
         LEAKY | {"no_vocals": MIXTURE - VOCALS},
         LEAKY | {"no_drums": PITCHED + 0.1 * DRUMS, "instrumental": MIXTURE - VOCALS},
         {"percussive": 0.9 * DRUMS, "harmonic": PITCHED + 0.1 * DRUMS, "vocal": 0.7 * VOCALS},
+        {"percussive": 0.9 * DRUMS, "harmonic": PITCHED - 0.1 * DRUMS, "residual": 0.2 * DRUMS},
         {f"My Song_({name.title()})_htdemucs_ft.wav": samples for name, samples in LEAKY.items()},
         {"1_My Song_(Drums).wav": 0.9 * DRUMS, "1_My Song_(Instrumental).wav": PITCHED + 0.1 * DRUMS},
     ],
-    ids=["no_vocals", "two sums", "stale vocal", "flat", "numbered"],
+    ids=["no_vocals", "two sums", "stale vocal", "residual", "flat", "numbered"],
 )
 def test_estimates_are_chosen_by_the_same_check(tmp_path, files):
     scores = estimated(tmp_path, files).summary["scores"]

@@ -64,6 +64,11 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     assert (tmp_path / "site/torch_hpss/py.typed").exists()
+    (weights,) = (tmp_path / "site").rglob("*.safetensors")
+    assert weights.stat().st_size <= 5_000_000
+    credits = [line for line in weights.with_name("CREDITS.md").read_text().splitlines() if line.startswith("|")]
+    assert len(credits) > 20
+    assert "\n".join(credits) in (ROOT / "docs/model-card.md").read_text(encoding="utf-8")
     script = (
         "import torch_hpss, pathlib; from torch_hpss import jobs; from torch_hpss.jobs.demo import demo;"
         "demo(pathlib.Path('demo')); jobs.evaluate('demo/song', 'scores'); print(torch_hpss.__file__)"

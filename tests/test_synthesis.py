@@ -1,5 +1,6 @@
 """Songs synthesised from a small corpus that the tests write."""
 
+import pickle
 import struct
 
 import mido
@@ -92,7 +93,7 @@ def font(tmp_path_factory):
 def test_a_seed_names_its_song_and_every_clip_is_usable(folder, font):
     studio = Studio(Corpus(folder), [font])
     songs = [studio.song(str(seed)) for seed in range(24)]
-    again = studio.song("3")
+    again = pickle.loads(pickle.dumps(studio)).song("3")
     np.testing.assert_array_equal([again.drums, *again.pitched.values()], [songs[3].drums, *songs[3].pitched.values()])
     clips = np.stack([mixing.training_clip(songs[n % 24], lambda: songs[0], Dice(n), 20000) for n in range(200)])
     assert (clips.shape, clips.dtype, np.isfinite(clips).all()) == ((200, 2, 20000), np.float32, True)

@@ -113,6 +113,8 @@ def _songs_in(root: Path, folders: Folders) -> dict[tuple[str, ...], Song]:
             found[*names, name] = Song(name, subset, path, streams)
         if has_catalogue(folder, folders):
             catalogued.add(folder)
+            if "omitted" in names:  # where Slakh keeps the duplicates that it took out of its splits
+                continue
             try:
                 found[key] = Song(key[-1], subset, folder, listed_stems(folder, folders), listed=True)
             except HPSSError as error:

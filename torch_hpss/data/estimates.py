@@ -51,7 +51,9 @@ class Estimates:
         # `separate` on a dataset writes SONG/mixture/, and on MUSDB18 SONG.stem/.
         names = [name.casefold().removesuffix(".stem") for name in names if name.casefold() not in _ANY_MIXTURE]
         files = [StemFile(path, label_of(path, names[-1] if names else "")) for path in paths]
-        files = [file for file in files if file.label != MIXTURE]
+        # Beside a harmonic part, a residual is what the separator gave to neither.
+        unscored = (MIXTURE, "residual") if any(file.label == HARMONIC for file in files) else (MIXTURE,)
+        files = [file for file in files if file.label not in unscored]
         if names and any(is_percussive(file.label) or file.label == HARMONIC for file in files):
             keys = {" - ".join(names[start:]) for start in range(len(names))}
             if flat_name(paths[0]):  # Ultimate Vocal Remover numbers its inputs: 1_song_(Drums).wav

@@ -53,37 +53,75 @@ def decode(
         _Decoding(container, tracks[track], spool_for, warnings).run()
 
 
+class _Timeline:
+    """Puts decoded frames in a spool, each at its time. They are converted many at once, which is far quicker."""
+
+    def __init__(self, spool: Spool, origin: float, tolerance: float) -> None:
+        """`origin` is the timestamp of the first sample. A gap shorter than `tolerance` is taken for rounding."""
+        self.spool, self.origin, self._tolerance, self._first = spool, origin, tolerance, spool.length
+        self.samples = 0
+        self.gaps: list[tuple[float, float]] = []
+        """The start and length of each, in seconds."""
+        self._waiting: Any = None
+        self._converter: Any = None
+        self._kind: tuple[str, str] | None = None
+
+    def add(self, frame: Any) -> None:
+        import av
+
+        if (kind := (frame.format.name, frame.layout.name)) != self._kind:
+            self.flush()
+            # To packed samples, since PyAV misreads planar frames of 8 channels or more.
+            self._kind, self._waiting, self._converter = kind, av.AudioFifo(), av.AudioResampler(format="flt")
+        elif self._waiting.samples >= 2**16:
+            self.flush()
+        frame.pts = None
+        self._waiting.write(frame)
+        self.samples += frame.samples
+
+    def flush(self) -> None:
+        if self._waiting is not None and self._waiting.samples:
+            for packed in self._converter.resample(self._waiting.read()):
+                self.spool.append(packed.to_ndarray().reshape(-1, self.spool.channels))
+
+    def wait_until(self, time: float) -> None:
+        """Fill with silence up to the timestamp `time`, so that what follows stays in step with a video."""
+        played = self.samples / self.spool.rate
+        if (gap := time - self.origin - played) < self._tolerance:
+            return
+        if gap + sum(length for _, length in self.gaps) > _LONGEST_GAP:
+            raise Unreadable(f"damaged: its timestamps jump by {gap:.0f} s at {played:.2f} s")
+        self.flush()
+        self.gaps.append((played, gap))
+        self.spool.append_silence(round(gap * self.spool.rate))
+        self.samples = self.spool.length - self._first
+
+
 class _Decoding:
     def __init__(self, container: Any, audio: Any, spool_for: Callable[[int, int], Spool], warnings: list[str]) -> None:
         self.container, self.audio, self.spool_for, self.warnings = container, audio, spool_for, warnings
-        self.format = container.format.name.partition(",")[0]
-        self.spool: Spool | None = None
-        self.converters: dict[tuple[str, str], Any] = {}
-        self.first_sample = 0
-        """Where in the spool this stream began."""
-        self.origin = 0.0
-        """The timestamp of that sample, in seconds."""
-        self.gaps: list[tuple[float, float]] = []
+        self.format, self.codec = container.format.name.partition(",")[0], audio.codec_context.name
+        self.timeline: _Timeline | None = None
 
     def run(self) -> None:
-        reached, smallest, last = 0.0, math.inf, math.inf
+        last_tick, smallest, last = 0, math.inf, math.inf
         for packet in self._packets():
-            if packet.pts is not None:
-                reached = max(reached, float((packet.pts + (packet.duration or 0)) * packet.time_base))
-            if frames := self._frames(packet):
-                smallest, last = (min(smallest, last), packet.size) if packet.size else (smallest, last)
+            last_tick = max(last_tick, (packet.pts or 0) + (packet.duration or 0))
+            if (frames := self._frames(packet)) and packet.size:
+                smallest, last = min(smallest, last), packet.size
             for frame in frames:
                 self._add(frame)
-        if self.spool is None:
+        if (timeline := self.timeline) is None:
             raise Unreadable("truncated or damaged: no audio could be decoded")
-        if self.audio.codec_context.name.startswith(_EVEN_FRAMES) and last + 2 < smallest < math.inf:
+        timeline.flush()
+        if self.codec.startswith(_EVEN_FRAMES) and last + 2 < smallest < math.inf:
             raise Unreadable("truncated: its last frame is incomplete")
         if self.format in _COUNT_SAMPLES and self.audio.duration:
-            self._hold_to_header(self.spool, reached)
-        if self.gaps:
+            self._hold_to_header(timeline, float(last_tick * self.audio.time_base))
+        if gaps := timeline.gaps:
             self.warnings.append(
-                f"its audio has {len(self.gaps)} gap(s), the first at {self.gaps[0][0]:.2f} s; "
-                f"{sum(length for _, length in self.gaps):.2f} s of silence fills them"
+                f"its audio has {len(gaps)} gap(s), the first at {gaps[0][0]:.2f} s; "
+                f"{sum(length for _, length in gaps):.2f} s of silence fills them"
             )
 
     def _packets(self) -> Iterator[Any]:
@@ -96,59 +134,46 @@ class _Decoding:
         import av
 
         try:
-            if not packet.is_corrupt or self.audio.codec_context.name.startswith(("pcm", "adpcm")):
+            if not packet.is_corrupt or self.codec.startswith(("pcm", "adpcm")):  # their last packet is always short
                 return list(packet.decode())
         except av.FFmpegError:
             pass
         if bytes(packet).startswith(_NOT_AUDIO):
             return []
-        if self.spool is not None:
-            raise Unreadable(
-                f"truncated or damaged: the frame at {self.spool.length / self.spool.rate:.2f} s is broken"
-            )
-        if not any(warning.startswith("it starts") for warning in self.warnings):
-            self.warnings.append("it starts with frames that cannot be decoded, which were left out")
+        if self.timeline:
+            seconds = self.timeline.samples / self.timeline.spool.rate
+            raise Unreadable(f"truncated or damaged: the frame at {seconds:.2f} s is broken")
+        self.warnings.append("it starts with frames that cannot be decoded, which were left out")
         return []
 
     def _add(self, frame: Any) -> None:
-        import av
-
         spool = self.spool_for(frame.sample_rate, frame.layout.nb_channels)
         time = frame.time if self.format in _HAVE_CLOCKS else None
-        if self.spool is None:
-            self.spool, self.first_sample, self.origin = spool, spool.length, self._origin(time or 0.0)
+        if self.timeline is None:
+            jitter = 1024 / spool.rate if self.codec == "vorbis" else 0  # half of its longest block
+            self.timeline = _Timeline(spool, self._origin(time or 0.0), _SHORTEST_GAP + jitter)
         if time is not None:
-            self._catch_up(spool, time)
-        if (kind := (frame.format.name, frame.layout.name)) not in self.converters:
-            self.converters[kind] = av.AudioResampler(format="flt")  # packed: PyAV misreads 8 planes or more
-        for packed in self.converters[kind].resample(frame):
-            spool.append(packed.to_ndarray().reshape(-1, spool.channels))
+            self.timeline.wait_until(time)
+        self.timeline.add(frame)
 
     def _origin(self, first_sound: float) -> float:
-        """The start of the picture, if the sound begins well after it."""
-        starts = [float(v.start_time * v.time_base) for v in self.container.streams.video if v.start_time is not None]
-        pictures = any(not v.disposition & v.disposition.attached_pic for v in self.container.streams.video)
-        return min(starts) if pictures and starts and first_sound - min(starts) > _LATE_START else first_sound
+        """The start of the picture, if the sound begins well after it. Cover art does not count."""
+        videos = [
+            video for video in self.container.streams.video if not video.disposition & video.disposition.attached_pic
+        ]
+        starts = [float(video.start_time * video.time_base) for video in videos if video.start_time is not None]
+        return min(starts) if starts and first_sound - min(starts) > _LATE_START else first_sound
 
-    def _catch_up(self, spool: Spool, time: float) -> None:
-        """Fill with silence up to the timestamp `time`, so that what follows stays in step with a video."""
-        played = (spool.length - self.first_sample) / spool.rate
-        gap = time - self.origin - played
-        # A Vorbis frame's timestamp can be off by half of its longest block.
-        if gap < _SHORTEST_GAP + (1024 / spool.rate if self.audio.codec_context.name == "vorbis" else 0):
-            return
-        if gap + sum(length for _, length in self.gaps) > _LONGEST_GAP:
-            raise Unreadable(f"damaged: its timestamps jump by {gap:.0f} s at {played:.2f} s")
-        self.gaps.append((played, gap))
-        spool.append_silence(round(gap * spool.rate))
-
-    def _hold_to_header(self, spool: Spool, reached: float) -> None:
+    def _hold_to_header(self, timeline: _Timeline, reached: float) -> None:
         """Compare with the length in the header. `reached` is the end of the last packet."""
-        promised = float(((self.audio.start_time or 0) + self.audio.duration) * self.audio.time_base)
+        spool, promised = (
+            timeline.spool,
+            float(((self.audio.start_time or 0) + self.audio.duration) * self.audio.time_base),
+        )
         if reached < promised - _CODEC_PADDING / spool.rate:
             raise Unreadable(f"truncated: it promises {promised:.2f} s but ends at {reached:.2f} s")
         if self.format == "mov":
-            self._catch_up(spool, min(reached, promised))
-            padding = spool.length - self.first_sample - round((promised - self.origin) * spool.rate)
+            timeline.wait_until(min(reached, promised))
+            padding = timeline.samples - round((promised - timeline.origin) * spool.rate)
             if 0 < padding <= _CODEC_PADDING:  # AAC fills up its last frame
                 spool.length -= padding

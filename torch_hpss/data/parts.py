@@ -90,12 +90,16 @@ def is_plain(labels: Sequence[str]) -> bool:
 
 
 class _Choice:
+    """A choice in the making. Files go by their index in `opened`."""
+
     def __init__(self, opened: Sequence[tuple[StemFile, Source]], title: str, estimating: Source | None) -> None:
         self.files, self.title = [file for file, _ in opened], stem_names.words(title)
         self.are_estimates, self.notes = estimating is not None, [line for _, s in opened for line in s.warnings]
         labels = [file.label for file in self.files]
         self.is_plain = is_plain(labels) and labels.count(MIXTURE) <= 1
-        self.mixture = len(opened) if estimating else labels.index(MIXTURE) if MIXTURE in labels else None
+        self.mixture = labels.index(MIXTURE) if MIXTURE in labels else None
+        if estimating:
+            self.mixture = len(opened)  # it follows the files among the sources
         self.kept = [index for index in range(len(opened)) if index != self.mixture]
         self.percussive = {index for index in self.kept if stem_names.is_percussive(labels[index])}
         self.percussive -= {index for index in self.kept if self._is_named_as_song(index)}
@@ -112,7 +116,7 @@ class _Choice:
         count = len(sums)
         if self.mixture is not None:
             misfits = [self.fit.misfit(self.mixture, stage) for stage in stages]
-            count = max(i for i, misfit in enumerate(misfits) if misfit <= 1.5 * min(misfits) + 0.02)
+            count = max(i for i, misfit in enumerate(misfits) if misfit <= 1.5 * min(misfits) + _EXACT / 10)
         self.kept = stages[count]
         for index, members in sums[:count]:
             if index in self.percussive and set(members) <= set(self.kept) and len(members) < len(self.kept):
@@ -188,9 +192,8 @@ class _Choice:
     def _could_be_the_mixture(self, index: int) -> bool:
         label = self.files[index].label
         partial = stem_names.is_known(label) or stem_names.suggests_a_partial_sum(label)
-        return not partial and self.fit.misfit(index, self.kept) < (
-            _LIKELY_SUM if self._is_named_as_song(index) else _EXACT
-        )
+        allowed = _LIKELY_SUM if self._is_named_as_song(index) else _EXACT
+        return not partial and self.fit.misfit(index, self.kept) < allowed
 
     def _conformed(self, sources: list[Source]) -> list[Source]:
         """All with the mixture's length, as museval cuts and pads them, and mono ones on every channel."""
@@ -216,13 +219,13 @@ class _Choice:
             if not self._has_both(others := [other for other in members if other != index]):
                 continue
             gains, left = self.fit.gains(index, others)
-            terms = [
-                other for other, gain in gains.items() if gain**2 * self.fit.share(other, index) > max(left / 4, 1e-5)
-            ]
+            least = max(left / 4, 1e-5)  # a term smaller than this only fits what is left over
+            terms = [other for other, gain in gains.items() if gain**2 * self.fit.share(other, index) > least]
             label = self.files[index].label
             named = stem_names.suggests_a_sum(label) or self._is_named_as_song(index)
             whole = len(terms) == len(gains) > 2
             if terms and left < (_LIKELY_SUM if named or whole else _SUM if len(terms) > 1 else _COPY):
+                # Where several fit, a name that suggests a sum goes first and a usual stem last; then the loudest.
                 doubt = max(left, _EXACT) * (0.03 if named else 3 if stem_names.is_known(label) else 1)
                 found.append((doubt, -self.fit.share(index, members[0]), index, terms))
         return min(found)[2:] if found else None

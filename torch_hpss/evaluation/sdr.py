@@ -1,7 +1,6 @@
 """Signal-to-distortion ratios in torch. Sources are stacked as (source, channel, time) unless said otherwise."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -44,9 +43,8 @@ class Windows(NamedTuple):
         silent = zero(by_sum=False) if references.shape[1] > 1 and cancelling.any() else cancelling
         return cls(energies(references), energies(estimates - references), silent, cancelling)
 
-    @classmethod
-    def joined(cls, stretches: Sequence["Windows"]) -> "Windows":
-        return cls(*(torch.cat(field, -1) for field in zip(*stretches)))
+    def then(self, later: "Windows") -> "Windows":
+        return Windows(*(torch.cat(pair, -1) for pair in zip(self, later)))
 
     def sdr(self, *, by_sum: bool = True) -> Tensor:
         """museval's v4 SDR in dB, (source, windows): NaN where any reference or estimate is silent."""

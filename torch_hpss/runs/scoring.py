@@ -18,9 +18,9 @@ class Scorer:
 
     def __init__(self, contender: Contender, trial: Trial, section: EvaluateSection) -> None:
         self._contender, self._trial, self._section = contender, trial, section
-        self._windows: dict[tuple[str, ...], list[Windows]] = {}
+        self._windows: dict[tuple[str, ...], Windows] = {}
         self._kept: dict[tuple[str, ...], list[Tensor]] = {}
-        self._overlaps: list[Tensor] = []
+        self._overlaps: Tensor | None = None
         self._error: Exception | None = None
 
     def add(self, block: Block, references: Tensor) -> None:
@@ -42,12 +42,11 @@ class Scorer:
             if whole is not None and names == PARTS and self._section.room:
                 scores.add_room(whole[0], whole[1], self._trial.parts.mixture.read())
             else:
-                scores.add_windows(names, Windows.joined(windows))
+                scores.add_windows(names, windows)
                 if whole is not None:
                     scores.add_bss_eval(names, whole[0], whole[1], self._trial.rate)
         result: dict[str, Any] = {"scores": scores.medians(), "notes": scores.notes, "files": report.files}
-        if self._overlaps:
-            overlaps = torch.stack(self._overlaps).sum(0)
+        if (overlaps := self._overlaps) is not None:
             shares = (overlaps[:, 1] / overlaps.sum(1)).tolist()
             result["energy_shares"] = {name: finite(share) for name, share in zip(self._trial.parts.stems, shares)}
         return scores, result | {"convergence": report.convergence}
@@ -61,9 +60,12 @@ class Scorer:
             mixture = block.mixture.trim(block.mixture.samples)
             self._measure(("vocal",), *(torch.stack([x, mixture - x]) for x in (stems[VOCALS], parts["vocal"])))
         if self._section.energy_shares:
-            self._overlaps.append(stem_overlaps(torch.stack(list(stems.values())), estimates))
+            overlaps = stem_overlaps(torch.stack(list(stems.values())), estimates)
+            self._overlaps = overlaps if self._overlaps is None else self._overlaps + overlaps
 
     def _measure(self, names: tuple[str, ...], references: Tensor, estimates: Tensor) -> None:
-        self._windows.setdefault(names, []).append(Windows.of(references, estimates, self._trial.rate))
+        windows = Windows.of(references, estimates, self._trial.rate)
+        # Joined as they come: small tensors kept from every block would pin the heap between the large ones.
+        self._windows[names] = self._windows[names].then(windows) if names in self._windows else windows
         if self._section.bss_eval or self._section.room:
             self._kept.setdefault(names, []).append(torch.stack([references, estimates]))

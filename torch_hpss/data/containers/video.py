@@ -1,12 +1,15 @@
 """MP4, Matroska, AVI, ASF, FLV and MPEG streams: containers that say how many bytes they, or their packets, hold."""
 
+import math
 import re
+import struct
 
 from .layout import Unreadable, require_bytes
 from .window import Window
 
 _MATROSKA, _SEGMENT = b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67"
 _ASF, _ASF_PROPERTIES = b"\x30\x26\xb2\x75", re.compile(rb"\xa1\xdc\xab\x8c\x47\xa9\xcf\x11")
+_FLV_SIZE = re.compile(rb"\0\x08filesize\0")
 _PACK = b"\0\0\1\xba"
 _NO_LENGTH = "it was written as a stream, with no length, so it may have been cut short"
 
@@ -64,6 +67,9 @@ def _element(file: Window, offset: int) -> tuple[int, int | None]:
 
 
 def _check_flv_tags(file: Window) -> None:
+    if (field := file.find(_FLV_SIZE, 0, 4096)) is not None:
+        (size,) = struct.unpack(">d", file.at(field + 11, 8).ljust(8, b"\0"))
+        require_bytes(int(size) if math.isfinite(size) else 0, file.size)
     offset = file.number(5, 4) + 4
     while file.number(offset, 1) in (8, 9, 18):  # audio, video and metadata
         offset += 11 + file.number(offset + 1, 3)

@@ -26,11 +26,15 @@ class SoundFont:
             raise HPSSError("SoundFonts need tinysoundfont: pip install --no-deps tinysoundfont") from error
         if not path.is_file():
             raise HPSSError(f"{path}: no such SoundFont file")
-        self._synth = tinysoundfont.Synth(samplerate=RATE)
+        self._path, self._synth = path, tinysoundfont.Synth(samplerate=RATE)
         try:
             self._font = self._synth.sfload(str(path))
         except RuntimeError as error:
             raise HPSSError(f"{path}: not a SoundFont, or damaged: {error}") from error
+
+    def __reduce__(self) -> tuple[type["SoundFont"], tuple[Path]]:
+        """A worker process that is not forked loads the file for itself."""
+        return SoundFont, (self._path,)
 
     def play(self, notes: Sequence[Note], program: int, dice: Dice) -> np.ndarray:
         """`notes` on a General MIDI program, or on any of the drum kits for `DRUM_PROGRAM`."""
