@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_hpss import DrumDetector, FilterHPSS, Separation, jobs
+from torch_hpss.data.manifest import MANIFEST, manifest_text, read_manifest
 from torch_hpss.drums.candidates import Hits
 from torch_hpss.drums.seeds import DRUMS
 
@@ -103,23 +105,53 @@ def busy(setup: Setup) -> str:
     return table(["Job", "The device sleeps, for each song", "Device busy"], rows)
 
 
+class _Planned(Exception):
+    pass
+
+
+def _plan(folder: Path) -> None:
+    """Run `separate` into a new folder, up to its first report of progress."""
+
+    def stop(_: object) -> None:
+        raise _Planned
+
+    with tempfile.TemporaryDirectory() as out, suppress(_Planned):
+        jobs.separate(folder, out, method="filter", progress=stop)
+
+
+def _finished_folders(root: Path, tiny: Tensor, count: int) -> tuple[Path, Path]:
+    """`count` inputs and their outputs. One is separated, and the rest are copies of it and of its manifest entry."""
+    inputs, out = root / "in", root / "out"
+    inputs.mkdir(parents=True)
+    soundfile.write(inputs / "0.wav", tiny.numpy(), 8000)
+    jobs.separate(inputs, out, method="filter")
+    (first,), entries = read_manifest(out), {}
+    for index in range(count):
+        files = {name.replace("0/", f"{index}/"): size for name, size in first["files"].items()}
+        if index:
+            shutil.copy2(inputs / "0.wav", inputs / f"{index}.wav")
+            shutil.copytree(out / "0", out / f"{index}", copy_function=shutil.copyfile)
+        own = {"input": f"../in/{index}.wav", "name": f"{index}", "files": files, "owned": list(files)}
+        entries["separate", own["input"]] = first | own
+    (out / MANIFEST).write_text(manifest_text(entries))
+    return inputs, out
+
+
 def many_files(setup: Setup) -> str:
-    seconds = []
+    def resume(inputs: Path, out: Path, count: int) -> None:
+        assert jobs.separate(inputs, out, method="filter").skipped == count
+
+    runs = []
     with tempfile.TemporaryDirectory() as scratch:
-        soundfile.write(tiny := Path(scratch, "tiny.wav"), setup.music(1, 8000)[:64].cpu().numpy(), 8000)
         for count in (10_000, 100_000):
-            (folder := Path(scratch, f"{count}")).mkdir()
-            for index in range(count):
-                shutil.copyfile(tiny, folder / f"{index}.wav")
-            run = partial(jobs.separate, folder, Path(scratch, f"out{count}"), method="filter", device=setup.device)
-            start = time.perf_counter()
-            assert run().done == count
-            seconds.append([time.perf_counter() - start, *setup.race(run, rounds=2)])
+            inputs, out = _finished_folders(Path(scratch, f"{count}"), setup.music(1, 8000)[:64].cpu(), count)
+            runs += [partial(_plan, inputs), partial(resume, inputs, out, count)]
+        seconds = setup.race(*runs, rounds=2)
     rows = [
-        [title, f"{few:.1f} s", f"{many:.1f} s", times(many / few)]
-        for title, few, many in zip(("Separating", "Planning and resuming"), *seconds)
+        [title, f"{few:.2f} s", f"{many:.1f} s", times(many / few)]
+        for title, few, many in zip(("Planning a new run", "Resuming a finished one"), seconds[:2], seconds[2:])
     ]
-    return table(["Files of 64 samples", "10,000", "100,000", "Ratio"], rows)
+    return table(["Tiny files", "10,000", "100,000", "Ratio"], rows)
 
 
 def compressed_training(setup: Setup) -> str:

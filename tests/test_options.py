@@ -22,6 +22,7 @@ CHANGES = {
     **{"mask": "exclusive-paper", "mu1": 0.3, "mu2": 0.3, "alpha": 0.5, "smoothing": 0.3, "whiten": False},
 }
 CHECKED_BELOW = {"sample_rate", "residual", "learnable", "checkpoint", "grad_steps", "callback", "kernel_bins"}
+CHECKED_IN_TEST_NEURAL = {"version", "frozen"}
 
 
 def differs(name, base, change):
@@ -36,7 +37,7 @@ def test_every_option_changes_the_output(name):
     other = {"init": ("identity", "hpss"), "mask_input": ("dual", "estimate")}
     flipped |= {key: values[getattr(layer, key) == values[0]] for key, values in other.items() if hasattr(layer, key)}
     flipped["mask_options"] = {"threshold": 0.5} if name == "tfmbss-iva" else {"hpss": "median", "kernel_size": 3}
-    for option in set(inspect.signature(METHODS[name].layer).parameters) - CHECKED_BELOW:
+    for option in set(inspect.signature(METHODS[name].layer).parameters) - CHECKED_BELOW - CHECKED_IN_TEST_NEURAL:
         assert differs(name, {}, {option: (CHANGES | flipped)[option]}), option
 
 
@@ -77,13 +78,13 @@ def test_checkpoints_and_truncation_bound_what_backward_keeps(name):
 def test_learnable_settings_start_in_place_get_gradients_and_stay_valid(name):
     layer, x = build(name, learnable=True), noise()
     harmonic = layer(x).harmonic
-    assert_near(harmonic.detach(), build(name)(x).harmonic, 1e-3)
+    assert_near(harmonic.detach(), build(name)(x).harmonic.detach(), 1e-3)
     harmonic.square().sum().backward()
     assert all(p.grad.any() and p.grad.isfinite().all() for p in layer.parameters())
     for wild in (-1e4, -3.0, 50.0):
         for parameter in layer.parameters():
             parameter.data.fill_(wild)
-        assert layer(x).harmonic.isfinite().all()
+        assert layer.requires_grad_(False)(x).harmonic.isfinite().all()
         for settings in (module for module in layer.modules() if hasattr(module, "spans")):
             for key, span in settings.spans.items():
                 values = torch.tensor(settings()[key]) if isinstance(settings()[key], tuple) else settings()[key]
