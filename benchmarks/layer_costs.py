@@ -12,7 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_hpss import MedianHPSS, create
+from torch_hpss import create, use_kernels
 
 from .harness import Setup, ms, table, times
 
@@ -27,6 +27,15 @@ def clock(run):
 compiled = torch.compile(layer, fullgraph=True)
 print(clock(compiled), *(sorted(clock(run) for _ in range(7))[3] for run in (compiled, layer)))
 """
+_START = """
+import sys, time, torch, torch_hpss
+layer, x = torch_hpss.create(sys.argv[1], sample_rate=16000), torch.randn(2, 16000, device=sys.argv[2])
+def clock():
+    start = time.perf_counter()
+    layer(x).harmonic.cpu()
+    return time.perf_counter() - start
+print(clock() - clock())
+"""
 
 
 class Traffic(TorchDispatchMode):
@@ -36,7 +45,11 @@ class Traffic(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         output = func(*args, **(kwargs or {}))
-        if func.namespace == "aten" and not func.is_view and not any(word in str(func) for word in ("empty", "view")):
+        if (
+            func.namespace in ("aten", "torch_hpss")
+            and not func.is_view
+            and not any(word in str(func) for word in ("empty", "view"))
+        ):
             tensors = [t for t in tree_leaves((args, output)) if torch.is_tensor(t)]
             self.launches += 1
             self.moved += sum(min(t.numel() * t.element_size(), t.untyped_storage().nbytes()) for t in tensors)
@@ -67,29 +80,27 @@ def growth(setup: Setup) -> str:
 
 
 def launches(setup: Setup) -> str:
+    def count(name: str, clips: int, fused: bool) -> str:
+        with FakeTensorMode(), torch.no_grad(), use_kernels(fused):
+            x = torch.empty(clips, *_shape(name, 10), device="cuda")
+            with Traffic() as traffic:
+                create(name, sample_rate=HOT[name])(x)
+        return f"{traffic.launches:,}; {traffic.moved / 2**20:,.0f} MB"
+
+    rows = [[f"`{name}`", count(name, 1, True), count(name, 16, True), count(name, 1, False)] for name in HOT]
+    return table(["Layer", "1 clip", "16 clips", "1 clip, kernels off"], rows)
+
+
+def start_up(setup: Setup) -> str:
     rows = []
-    for name, rate in HOT.items():
-        cells = []
-        for batch in (1, 16):
-            with FakeTensorMode(), torch.no_grad():
-                x = torch.empty(batch, *_shape(name, 10), device="cuda")
-                with Traffic() as traffic:
-                    create(name, sample_rate=rate)(x)
-            cells += [f"{traffic.launches:,}", f"{traffic.moved / 2**20:,.0f} MB"]
-        rows.append([f"`{name}`", *cells])
-    return table(["Layer", "Launches, 1 clip", "Bytes moved", "Launches, 16 clips", "Bytes moved"], rows)
-
-
-def backward(setup: Setup) -> str:
-    clips, layer = setup.music(32).view(8, -1), MedianHPSS()
-    leaf = clips.clone().requires_grad_()
-    plain, recorded, both = setup.race(
-        lambda: layer(clips),
-        lambda: layer(leaf),
-        lambda: torch.autograd.grad(layer(leaf).harmonic.square().sum(), leaf),
-    )
-    row = [ms(plain), ms(recorded), ms(both), f"**{times(both / plain)}**"]
-    return table(["Forward", "Forward, recording gradients", "Forward and backward", "over forward"], [row])
+    for name in ("median", "neural", "music", "tfmbss"):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-c", _START, name, str(setup.device)]
+            environment = os.environ | {"TORCH_HPSS_CACHE": cache, "TRITON_CACHE_DIR": cache}
+            rows.append(
+                [f"`{name}`", *(f"{float(subprocess.check_output(command, env=environment)):.2f} s" for _ in range(2))]
+            )
+    return table(["Layer", "Empty cache", "Cached"], rows)
 
 
 def memory(setup: Setup) -> str:
@@ -129,4 +140,4 @@ def compiling(setup: Setup) -> str:
     return table(["Layer", "First call, empty cache", "Compiled", "Eager"], rows)
 
 
-TABLES = {"growth": growth, "launches": launches, "backward": backward, "memory": memory, "compile": compiling}
+TABLES = {"growth": growth, "launches": launches, "start-up": start_up, "memory": memory, "compile": compiling}

@@ -3,6 +3,7 @@
 import platform
 import subprocess
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -17,7 +18,7 @@ from torch_hpss.bss.recording import Recording
 from torch_hpss.evaluation.museval_metrics import bss_eval
 from torch_hpss.evaluation.sdr import windowed_sdr
 from torch_hpss.ops.levels import energy
-from torch_hpss.ops.masks import share
+from torch_hpss.ops.masks import steady_part
 from torch_hpss.ops.matrices import from_planes
 from torch_hpss.ops.median import sliding_median
 
@@ -39,26 +40,49 @@ def hardware(setup: Setup) -> str:
     return f"{processor()}; **{ours}**. Python {platform.python_version()}, {packages}."
 
 
+def _on_one_thread(run: Callable[[], object]) -> Callable[[], None]:
+    def alone() -> None:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            run()
+        finally:
+            torch.set_num_threads(threads)
+
+    return alone
+
+
 def against_peers(setup: Setup) -> str:
     x, clips = setup.music(30), setup.music(64).view(32, -1)
     host, host_clips, rows = x.cpu().numpy(), clips.cpu().numpy(), []
 
-    def add(job: str, peer: str, ours: float, theirs: float) -> None:
-        rows.append([job, ms(ours), peer, ms(theirs), f"**{times(theirs / ours)}**"])
+    def add(ours: dict[str, Callable[[], object]], peer: str, theirs: Callable[[], object] | float) -> None:
+        runs = [run for whole in ours.values() for run in (whole, _on_one_thread(whole))]
+        *spent, peers = setup.race(*runs, theirs) if callable(theirs) else (*setup.race(*runs), theirs)
+        for job, own, alone in zip(ours, spent[::2], spent[1::2]):
+            rows.append([job, ms(own), peer, ms(peers), f"**{times(peers / own)}**", times(peers / alone)])
 
-    median, music = MedianHPSS(), create("music", sample_rate=44100)
-    *ours, theirs = setup.race(lambda: median(x), lambda: music(x), lambda: librosa.effects.hpss(host))
-    add("`median`, 30 s", "`librosa.effects.hpss`", ours[0], theirs)
-    add("`music`, 30 s", "`librosa.effects.hpss`", ours[1], theirs)
-    raced = setup.race(lambda: median(clips), lambda: librosa.effects.hpss(host_clips), rounds=1)
-    add("`median`, 32 clips of 2 s", "`librosa.effects.hpss`", *raced)
+    median, music, long_range = (create(name, sample_rate=44100) for name in ("median", "music", "long-range"))
+    leaf = x.clone().requires_grad_()
+    jobs: dict[str, Callable[[], object]] = {
+        "`median`, 30 s": lambda: median(x),
+        "The same, forward and backward": lambda: torch.autograd.grad(median(leaf).harmonic.square().sum(), leaf),
+        "`music`, 30 s": lambda: music(x),
+        "`long-range`, 30 s": lambda: long_range(x),
+    }
+    add(jobs, "`librosa.effects.hpss`", lambda: librosa.effects.hpss(host))
+    add(
+        {"`median`, 32 clips of 2 s": lambda: median(clips)},
+        "`librosa.effects.hpss`",
+        lambda: librosa.effects.hpss(host_clips),
+    )
 
     magnitude = median.stft.forward(x).abs()
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "root.npy", magnitude.sqrt().cpu().numpy())
         peer = [float(subprocess.check_output([setup.py2shpss, "-c", _PY2SHPSS, path])) for _ in range(3)]
-    (own,) = setup.race(lambda: functional.iterative_hpss(magnitude, n_iter=30))
-    add("`iterative_hpss`, 30 iterations on 1025 x 2584", "py2shpss `hm21`", own, float(np.median(peer)))
+    iterative = partial(functional.iterative_hpss, magnitude, n_iter=30)
+    add({"`iterative_hpss`, 30 iterations on 1025 x 2584": iterative}, "py2shpss `hm21`", float(np.median(peer)))
 
     pair, iva = setup.pair(10), create("tfmbss-iva", sample_rate=16000)
     white = (
@@ -68,16 +92,23 @@ def against_peers(setup: Setup) -> str:
     def group(z: np.ndarray) -> np.ndarray:
         return 1 - 1 / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1)
 
-    raced = setup.race(
-        lambda: iva(pair), lambda: MaskingPDSBSS(relaxation=1.75, mask_fn=group)(white, n_iter=iva.n_iter)
+    add(
+        {f"`tfmbss-iva`, {iva.n_iter} iterations on 10 s at 16 kHz": lambda: iva(pair)},
+        "ssspy `MaskingPDSBSS`",
+        lambda: MaskingPDSBSS(relaxation=1.75, mask_fn=group)(white, n_iter=iva.n_iter),
     )
-    add(f"`tfmbss-iva`, {iva.n_iter} iterations on 10 s at 16 kHz", "ssspy `MaskingPDSBSS`", *raced)
+    scored = torch.stack(median(x))[:, None], torch.stack(music(x))[:, None], 44100
+    add({"SDR of two parts, 30 s": partial(windowed_sdr, *scored)}, "museval", partial(bss_eval, *scored))
+    return table(["Job", "Ours", "Peer", "Peer's time", "Ratio", "With ours on one thread"], rows)
 
-    references = torch.stack(median(x))[:, None]
-    estimates = torch.stack(music(x))[:, None]
-    raced = setup.race(*(partial(score, references, estimates, 44100) for score in (windowed_sdr, bss_eval)), rounds=1)
-    add("SDR of two parts, 30 s", "museval", *raced)
-    return table(["Job", "Ours", "Peer", "Peer's time", "Ratio"], rows)
+
+def streaming(setup: Setup) -> str:
+    x, modes = setup.music(2)[50000:], ("iterative", "median")
+    steps = [partial(StreamingHPSS(sample_rate=44100, mode=mode).process, x[:512]) for mode in modes]
+    frame = x[:2048]
+    floor, *spent = setup.race(lambda: torch.fft.irfft(torch.fft.rfft(frame)), *steps)
+    rows = [[mode, ms(t), times(t / floor), f"{t * 44100 / 512:.3f}"] for mode, t in zip(modes, spent)]
+    return table(["Mode", "A block of 512 samples", "over one FFT and its inverse", "Share of its duration"], rows)
 
 
 def kernels(setup: Setup) -> str:
@@ -101,10 +132,9 @@ def median_stages(setup: Setup) -> str:
     energies = energy(spectrogram)
     stages = {
         "STFT": lambda: layer.stft.forward(x),
-        "Energy": lambda: energy(spectrogram),
         "Median along time": lambda: sliding_median(energies, 31, -1),
         "Median along frequency": lambda: sliding_median(energies, 31, -2),
-        "Mask and multiply": lambda: spectrogram * share(energies, energies),
+        "Energy, both medians and the mask": lambda: steady_part(spectrogram, (31, 31), None),
         "Inverse STFT": lambda: layer.stft.inverse(spectrogram, len(x)),
         "The whole layer": lambda: layer(x),
     }
@@ -137,11 +167,6 @@ def real_time(setup: Setup) -> str:
     ]
     (spent,) = setup.race(partial(DrumDetector(sample_rate=44100), x))
     rows.append(["`DrumDetector`, three drums", "30 s", ms(spent), f"{spent / 30:.3f}"])
-    for mode in ("iterative", "median"):
-        (spent,) = setup.race(partial(StreamingHPSS(sample_rate=44100, mode=mode).process, x[50000:50512]))
-        rows.append(
-            [f"`StreamingHPSS.process`, {mode}", "a block of 512 samples", ms(spent), f"{spent * 44100 / 512:.3f}"]
-        )
     return table(["Job", "Audio", "Time", "Share of the audio's duration"], rows)
 
 
@@ -152,4 +177,5 @@ TABLES = {
     "stages": median_stages,
     "ranges": ranges,
     "real-time": real_time,
+    "streaming": streaming,
 }

@@ -146,6 +146,7 @@ def many_files(setup: Setup) -> str:
         for count in (10_000, 100_000):
             inputs, out = _finished_folders(Path(scratch, f"{count}"), setup.music(1, 8000)[:64].cpu(), count)
             runs += [partial(_plan, inputs), partial(resume, inputs, out, count)]
+        os.sync()  # or the disk would still be writing them while we time
         seconds = setup.race(*runs, rounds=2)
     rows = [
         [title, f"{few:.2f} s", f"{many:.1f} s", times(many / few)]

@@ -11,6 +11,14 @@ settings.register_profile("quick", max_examples=40, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _caches_of_their_own(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("TORCH_HPSS_CACHE", "TRITON_CACHE_DIR"):
+            patch.setenv(name, str(tmp_path_factory.mktemp("kernels")))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)

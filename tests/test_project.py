@@ -10,6 +10,7 @@ import pytest
 from helpers import ROOT
 
 ORDER = [
+    "kernels",
     "ops",
     "weights",
     "hpss",
@@ -45,18 +46,19 @@ def test_imports_point_one_way():
         place = ORDER.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
         for top, *rest in imports(path):
             if top == "torch_hpss":
-                assert ORDER.index(rest[0]) <= place, path
-            elif place < ORDER.index("data") and ORDER[place] != "weights":
+                assert rest[0] == "__version__" or ORDER.index(rest[0]) <= place, path
+            elif place < ORDER.index("data") and ORDER[place] not in ("kernels", "weights"):
                 assert top == "torch" or top in sys.stdlib_module_names - {"os", "io", "pathlib"}, path
 
 
 def test_importing_adds_no_package_to_what_torch_loads():
     script = (
-        "import sys, torch; before = set(sys.modules); import torch_hpss; torch_hpss.MedianHPSS()(torch.ones(9));"
-        "print(*(set(sys.modules) - before))"
+        "import sys, torch; before = set(sys.modules); import torch_hpss; print(*(set(sys.modules) - before));"
+        "torch_hpss.MedianHPSS()(torch.ones(9)); print(*(set(sys.modules) - before))"
     )
-    added = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert {name.split(".")[0] for name in added} - sys.stdlib_module_names == {"torch_hpss"}
+    lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
+    added = [{name.split(".")[0] for name in line.split()} - sys.stdlib_module_names for line in lines]
+    assert added == [{"torch_hpss"}, {"torch_hpss", "llvmlite"}]
 
 
 @pytest.mark.filterwarnings("ignore")

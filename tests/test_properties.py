@@ -8,9 +8,6 @@ import pytest
 import torch
 from helpers import RATE, assert_near
 from layers import SPATIAL, build, every_name, noise
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from torch_hpss import create, functional
 from torch_hpss.registry import METHODS
@@ -162,73 +159,6 @@ def test_distributed_data_parallel(name, tmp_path):
     finally:
         torch.distributed.destroy_process_group()
     assert all(p.grad.isfinite().all() and p.grad.any() for p in trainable(model))
-
-
-class _Watch(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.on_cpu, self.calls = [], 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        output = func(*args, **(kwargs or {}))
-        self.calls += not func.is_view and func.namespace == "aten"
-        if any(torch.is_tensor(t) and t.ndim and t.device.type == "cpu" for t in tree_leaves(output)):
-            self.on_cpu.append(func)
-        return output
-
-
-@pytest.fixture
-def _fake_cuda():
-    try:
-        with FakeTensorMode():
-            torch.empty(2, device="cuda")[:1]
-    except RuntimeError:
-        pytest.skip("this torch needs a driver to index a fake CUDA tensor")
-
-
-@every_name
-@pytest.mark.usefixtures("_fake_cuda")
-def test_fake_cuda_tensors_stay_on_their_device(name):
-    """Reading a fake tensor's value raises, so this also shows that nothing is read on the host."""
-    layer = build(name, **({"lookahead": 1, "n_iter": 1} if name == "streaming" else {}))
-    with FakeTensorMode(), torch.no_grad():
-        weights = {key: torch.empty(p.shape, device="cuda") for key, p in layer.named_parameters()}
-        x, lengths = torch.empty(3, 2, 600, device="cuda"), torch.empty(3, dtype=torch.long, device="cuda")
-        with _Watch() as watch:
-            parts = [part for ends in (None, lengths) for part in torch.func.functional_call(layer, weights, (x, ends))]
-    assert {(part.device.type, part.shape) for part in parts} == {("cuda", x.shape)}
-    assert not watch.on_cpu
-
-
-@every_name
-def test_the_backward_pass_reads_no_values_either(name):
-    """On the meta device, because autograd will not run on fake CUDA tensors without a driver."""
-    layer = build(name, **({"lookahead": 1, "n_iter": 1} if name == "streaming" else {})).to("meta")
-    x = torch.empty(2, 300, device="meta", requires_grad=True)
-    with _Watch() as watch:
-        (gradient,) = torch.autograd.grad(layer(x).harmonic.sum(), x)
-    assert (gradient.shape, watch.on_cpu) == (x.shape, [])
-
-
-@pytest.mark.usefixtures("_fake_cuda")
-def test_a_gpu_gets_few_large_launches():
-    def launches(clips):
-        with FakeTensorMode(), _Watch() as watch:
-            create("median", sample_rate=44100)(torch.empty(clips, 441000, device="cuda"))
-        return watch.calls
-
-    assert launches(32) <= launches(1) + 5 < 300
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
-@every_name
-def test_cuda_equals_the_cpu(name):
-    layer, x, outcomes = build(name).double(), noise(2, dtype=torch.float64), []
-    for device in ("cpu", "cuda"):
-        given = x.to(device).requires_grad_()
-        harmonic = layer.to(device)(given, [3000, 2000]).harmonic
-        outcomes.append(torch.stack([harmonic, torch.autograd.grad(harmonic.square().sum(), given)[0]]).detach().cpu())
-    assert_near(*outcomes, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -20,6 +20,7 @@ from .hpss.music import MusicHPSS
 from .hpss.neural import NeuralHPSS
 from .hpss.streaming import StreamingHPSS
 from .hpss.two_stage import TwoStageHPSS
+from .kernels.backends import kernels_in_use, use_kernels
 from .ops.checks import HPSSError
 from .ops.layer import Separation
 from .registry import create
@@ -46,4 +47,6 @@ __all__ = [
     "TwoStageHPSS",
     "create",
     "functional",
+    "kernels_in_use",
+    "use_kernels",
 ]

@@ -52,7 +52,8 @@ class ArrayHPSS(SpatialSeparator):
         short_frames = self.short.frames(ends)
 
         def shorten(long: Tensor) -> Tensor:
-            return self.short.forward(drop_padding(self.stft.inverse(long, length, frames), ends), short_frames)
+            signal = self.stft.inverse(self.stft.real_ends(long), length, frames)
+            return self.short.forward(drop_padding(signal, ends), short_frames)
 
         mixture = spectrogram[..., :1, :, :]
         short_mixture, total = shorten(mixture), energy(spectrogram).mean(-3, keepdim=True)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..ops import checks
 from ..ops.levels import drop_padding, energy, mean_over_time
+from ..ops.precision import matmul
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
 from .projection import ProjectionSeparator
@@ -67,13 +68,13 @@ class ILRMA(ProjectionSeparator):
             return (factor * ((up + 1e-20) / (down + 1e-20)).sqrt()).clamp_min(_LEAST)
 
         def precision(basis: Tensor, activation: Tensor) -> Tensor:
-            return drop_padding((basis @ activation + _LEAST).reciprocal(), frames)
+            return drop_padding((matmul(basis, activation) + _LEAST).reciprocal(), frames)
 
         def refit(energies: Tensor, basis: Tensor, activation: Tensor) -> tuple[Tensor, ...]:
             weights = precision(basis, activation)
-            basis = scaled(basis, (energies * weights * weights) @ activation.mT, weights @ activation.mT)
+            basis = scaled(basis, matmul(energies * weights * weights, activation.mT), matmul(weights, activation.mT))
             weights = precision(basis, activation)
-            activation = scaled(activation, basis.mT @ (energies * weights * weights), basis.mT @ weights)
+            activation = scaled(activation, matmul(basis.mT, energies * weights * weights), matmul(basis.mT, weights))
             return precision(basis, activation), basis, activation
 
         # W = I, at the scale where the mean energy is 1, so that the start does not depend on the level.

@@ -19,9 +19,11 @@ from ..ops.matrices import (
     plane_energy,
     plane_matrix,
     plane_outer,
+    product,
     to_planes,
     unit_rows,
 )
+from ..ops.precision import float64_device, matmul, rounds_products
 
 KERNEL_SIZE = (9, 15)
 """The medians that judge an output as steady or broad: 0.6 s and 120 Hz at the default 128 ms window."""
@@ -60,7 +62,7 @@ def lacks_direction(waveform: Tensor) -> bool:
 
 def split_images(demixing: Demixing, spectrogram: Tensor) -> Separation:
     """Both parts of (..., channel, freq, frames) at every microphone."""
-    harmonic = (demixing.harmonic.to(spectrogram.dtype) @ spectrogram.transpose(-3, -2)).transpose(-3, -2)
+    harmonic = product(demixing.harmonic.to(spectrogram), spectrogram.transpose(-3, -2)).transpose(-3, -2)
     return Separation(harmonic, spectrogram - harmonic)
 
 
@@ -73,9 +75,9 @@ def project_back(matrices: Tensor, spectrogram: Tensor) -> Tensor:
     channels, bins = spectrogram.shape[-3:-1]
     if matrices.shape[-3:] != (bins, channels, channels):
         raise HPSSError(f"matrices must be (..., {bins}, {channels}, {channels}), got {tuple(matrices.shape)}")
-    matrices = matrices.to(torch.complex128)
-    sources = matrices @ spectrogram.to(torch.complex128).transpose(-3, -2)
-    return torch.einsum("...fcs,...fst->...scft", inverse(matrices), sources).to(spectrogram.dtype)
+    matrices, wide = (x.to(float64_device(x.device)).to(torch.complex128) for x in (matrices, spectrogram))
+    images = torch.einsum("...fcs,...fst->...scft", inverse(matrices), matrices @ wide.transpose(-3, -2))
+    return images.to(spectrogram.dtype).to(spectrogram.device)
 
 
 class Recording:
@@ -112,7 +114,9 @@ class Recording:
         """W x, as planes; or `onto`, with W x added in place."""
         real = plane_matrix(matrices.to(self.dtype))
         if onto is None:
-            return real @ self.planes
+            return matmul(real, self.planes)
+        if rounds_products():
+            return onto.add_(matmul(real, self.planes))
         return onto.flatten(0, -3).baddbmm_(real.flatten(0, -3), self.planes.flatten(0, -3)).view_as(onto)
 
     def gains(self, matrices: Tensor) -> Tensor:
@@ -135,9 +139,8 @@ class Recording:
 
     def fit(self, targets: Tensor) -> Tensor:
         """The matrices whose outputs are nearest to complex (..., source, freq, frames) `targets`."""
-        return plane_outer(to_planes(targets.transpose(-3, -2)), self.planes) @ inverse(
-            load_diagonal(self.gram, 1e-6, 1e-6)
-        )
+        correlation = plane_outer(to_planes(targets.transpose(-3, -2)), self.planes)
+        return product(correlation, inverse(load_diagonal(self.gram, 1e-6, 1e-6)))
 
     def hpss_start(self) -> Tensor:
         """Matrices that imitate one-channel HPSS: row 0 is harmonic and row 1 percussive in every bin."""

@@ -9,6 +9,7 @@ from ..ops.checks import HPSSError, refuse_unused, whole
 from ..ops.layer import Separation, Separator
 from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, widen
 from ..ops.masks import share
+from ..ops.precision import float64_device
 from ..ops.stft import STFT
 from ..ops.windows import Window
 from .recording import Demixing, check_channels, check_spectrogram, split_images
@@ -35,6 +36,12 @@ class SpatialSeparator(Separator):
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         """The demixing of (..., channel, freq, frames) whose level is near 1."""
         raise NotImplementedError
+
+    def estimate_on_any_device(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
+        """`estimate` needs float64, so for a device that has none it runs on the CPU."""
+        device = float64_device(spectrogram.device)
+        demixing = self.estimate(spectrogram.to(device), None if frames is None else frames.to(device))
+        return Demixing(*(matrices.to(spectrogram.device) for matrices in demixing))
 
     def extra_repr(self) -> str:
         return repr(self.stft)
@@ -75,11 +82,11 @@ class SpatialSeparator(Separator):
         check_channels(type(self).__name__, signal.shape[-2], pair_only=self.pair_only)
         frames = self.stft.frames(lengths)
         spectrogram = self.stft.forward(signal, frames)
-        return spectrogram, self.estimate(spectrogram, frames)
+        return spectrogram, self.estimate_on_any_device(spectrogram, frames)
 
     def _invert(self, signal: Tensor, spectrogram: Tensor, demixing: Demixing, lengths: Tensor | None) -> Separation:
         image = split_images(demixing, spectrogram).harmonic
-        harmonic = self.stft.inverse(image, signal.shape[-1], self.stft.frames(lengths))
+        harmonic = self.stft.inverse(self.stft.real_ends(image), signal.shape[-1], self.stft.frames(lengths))
         return Separation(harmonic, signal - harmonic)
 
 
@@ -93,5 +100,5 @@ def on_spectrogram(
     check_channels(type(layer).__name__, spectrogram.shape[-3], pair_only=layer.pair_only)
     spectrogram = widen(spectrogram)
     with full_precision(spectrogram):
-        result = layer.estimate(spectrogram / peak_scale(spectrogram, 3), None)
+        result = layer.estimate_on_any_device(spectrogram / peak_scale(spectrogram, 3), None)
         return result if demixing else split_images(result, spectrogram)

@@ -2,12 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..kernels.formulas import can_fuse, fused
 from ..ops import checks
 from ..ops.blocks import needs_gradient
 from ..ops.checks import HPSSError, Scalar
@@ -17,11 +17,13 @@ from ..ops.settings import Learnable, Settings, Span
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
 from .masks import EnergyMask, ExclusiveMask, GroupMask, HPSSMask, JointMask, PaperExclusiveMask
+from .pair_steps import iterate_pair
 from .recording import Demixing, Recording
 from .spatial import Callback, SpatialSeparator, half_overlap, on_spectrogram
 
 Mask = Callable[[Tensor], Tensor]
 _State = tuple[Tensor, Tensor, Tensor, Any]
+_LEAST_MASK = 1e-12
 
 _PLAIN: dict[str, Any] = {
     "n_iter": 100,
@@ -67,6 +69,13 @@ def _build_mask(mask: str | Mask, options: Mapping[str, Any]) -> tuple[Mask, dic
     for name in options:
         checks.one_of("mask option", name, inspect.signature(kind).parameters)
     return kind(**options), defaults
+
+
+@fused
+def _geometric_mean(mask: Tensor, last: Tensor, smoothing: Scalar) -> tuple[Tensor, Tensor]:
+    log_mask = mask.clamp_min(_LEAST_MASK).log()
+    log_mask = log_mask + smoothing * (last - log_mask)
+    return log_mask.exp(), log_mask
 
 
 class TFMBSS(SpatialSeparator):
@@ -134,7 +143,7 @@ class TFMBSS(SpatialSeparator):
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         recording = Recording(spectrogram, frames, whiten=self.whiten)
-        now = self.settings()
+        now = {name: x.to(spectrogram.device) if isinstance(x, Tensor) else x for name, x in self.settings().items()}
 
         def finish(matrices: Tensor) -> Demixing:
             shares = None if self.pair_only else recording.steadiest(matrices)
@@ -143,17 +152,33 @@ class TFMBSS(SpatialSeparator):
         start = recording.hpss_start() if self.init == "hpss" else recording.identity()
         start = torch.empty_like(recording.gram).copy_(start)  # the layout that each step keeps
         report = self.callback
-        # A step is a hundred small operations, and without autograd's bookkeeping they take a sixth less time.
-        ours_alone = isinstance(self.mask, EnergyMask) and report is None and not torch.compiler.is_compiling()
-        quick = ours_alone and not needs_gradient(spectrogram, *self.parameters())
-        with torch.inference_mode() if quick else nullcontext():
-            state = self.unroll(
-                lambda _, state: self._step(recording, state, **now),
-                (start, torch.zeros_like(recording.planes), torch.zeros_like(start), None),
-                self.n_iter,
-                None if report is None else lambda index, state: report(index, finish(state[0])),
-            )
-        return finish(state[0].clone())
+        fusable = start.shape[-1] == 2 and can_fuse(spectrogram) and not needs_gradient(*self.parameters())
+        if fusable and report is None and isinstance(self.mask, EnergyMask):
+            return finish(self._iterate_fused(recording, start, self.mask, now))
+        state = self.unroll(
+            lambda _, state: self._step(recording, state, **now),
+            (start, torch.zeros_like(recording.planes), torch.zeros_like(start), None),
+            self.n_iter,
+            None if report is None else lambda index, state: report(index, finish(state[0])),
+        )
+        return finish(state[0])
+
+    def _iterate_fused(self, recording: Recording, start: Tensor, mask: EnergyMask, now: dict[str, Any]) -> Tensor:
+        last = None
+
+        def mask_of(energies: Tensor) -> Tensor:
+            nonlocal last
+            smoothed, last = self._smooth(mask.from_energies(energies, recording.frames), last)
+            return smoothed
+
+        options = {"sees_dual": self.mask_input == "dual", "by_frame": isinstance(mask, GroupMask)}
+        return iterate_pair(recording, start, mask_of, n_iter=self.n_iter, project=self.project, **options, **now)
+
+    def _smooth(self, mask: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Equation 15: the smoothed mask, and its logarithm for the next call."""
+        if not self.smoothing:
+            return mask, None
+        return _geometric_mean(mask, mask.clamp_min(_LEAST_MASK).log() if last is None else last, self.smoothing)
 
     def _step(self, recording: Recording, state: _State, *, mu1: Scalar, mu2: Scalar, alpha: Scalar) -> _State:
         """Algorithm 1, lines 2 to 6, with the smoothing of equation 15.
@@ -171,10 +196,7 @@ class TFMBSS(SpatialSeparator):
         z = recording.demix(b + ahead, onto=u if in_place else u.clone())
         seen = z if self.mask_input == "dual" else recording.demix(proposal)
         mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames)
-        if self.smoothing:
-            log_mask = mask.clamp_min(1e-12).log()
-            last = log_mask if last is None else torch.lerp(log_mask, last, self.smoothing)
-            mask = last.exp()
+        mask, last = self._smooth(mask, last)
         kept, z = (1 - alpha * mask).transpose(-3, -2).unsqueeze(-3), z.unflatten(-2, (2, -1))
         u = z.mul_(kept) if in_place and not kept.requires_grad else z * kept
         return w + alpha * change, u.flatten(-3, -2), (alpha - 1) * ahead, last
@@ -186,12 +208,13 @@ class TFMBSS(SpatialSeparator):
             energies = plane_energy(planes) if gains is None else plane_energy(planes) * energy(gains)
             return self.mask.from_energies(energies.transpose(-3, -2), frames)
         z = (from_planes(planes) if gains is None else from_planes(planes) * gains).transpose(-3, -2)
-        mask = self.mask(z)
+        weights = self.mask.parameters() if isinstance(self.mask, nn.Module) else iter(())
+        mask = self.mask(z.to(next(weights, z).device))  # we are on the CPU if its device has no float64
         fits = isinstance(mask, Tensor) and mask.ndim <= z.ndim
         if not fits or mask.is_complex() or any(m not in (1, n) for m, n in zip(mask.shape[::-1], z.shape[::-1])):
             got = f"{mask.dtype} of shape {tuple(mask.shape)}" if isinstance(mask, Tensor) else type(mask).__name__
             raise HPSSError(f"mask must return a real tensor that broadcasts to {tuple(z.shape)}, got {got}")
-        return mask.to(planes.dtype).expand(z.shape)
+        return mask.to(planes).expand(z.shape)
 
 
 def tfmbss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:

@@ -8,6 +8,7 @@ from ..ops.checks import HPSSError
 from ..runs.outcome import UsageError, is_disk_full
 from .console import say
 from .demo import demo
+from .doctor import doctor
 from .drums import drums
 from .evaluate import evaluate
 from .separate import separate
@@ -22,7 +23,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, separate, evaluate, train, drums):
+for command in (demo, separate, evaluate, train, drums, doctor):
     app.command()(command)
 
 

@@ -14,7 +14,7 @@ from ..ops.levels import energy
 from ..ops.neighbours import moving_average
 from ..ops.stft import STFT, window_size
 from . import pulse
-from .candidates import FRAME_SECONDS, Hits, local_peaks, no_hits, rises, segments
+from .candidates import FRAME_SECONDS, Hits, kth_smallest, local_peaks, median_piece, no_hits, rises, segments
 
 _BANDS, _LOWEST_HERTZ, _BANDS_AN_OCTAVE = 35, 40.0, 4
 _SILENCE_DB = -100.0
@@ -122,7 +122,7 @@ def contained_level(pieces: Tensor, template: Tensor) -> Tensor:
     Other instruments only add to a piece, so they move the upper quartiles and not this one.
     """
     excess = (pieces - template).flatten(1)
-    return excess.kthvalue(excess.shape[1] // 4 + 1, dim=1).values
+    return kth_smallest(excess, excess.shape[1] // 4 + 1, 1)[0]
 
 
 def gather(spectra: Spectra, drum: str, seed: Tensor) -> Evidence:
@@ -143,7 +143,7 @@ def gather(spectra: Spectra, drum: str, seed: Tensor) -> Evidence:
     pieces, template = segments(levels[bands], starts, profile.frames, _SILENCE_DB), seed[bands]
     for _ in range(_ROUNDS if len(starts) else 0):
         chosen = contained_level(pieces, template).topk(max(1, round(profile.share * len(starts)))).indices
-        template = pieces[chosen].median(0).values
+        template = median_piece(pieces[chosen])
     envelope = segments(spectra.mixture[bands].mean(0, keepdim=True), starts, 9, _SILENCE_DB)[:, 0]
     return Evidence(
         times=(starts.double() * spectra.step - _LAG_SECONDS).clamp_min(0),

@@ -55,3 +55,14 @@ def smoothed_peaks(strength: Tensor) -> Tensor:
 def segments(levels: Tensor, starts: Tensor, frames: int, fill: float) -> Tensor:
     """(len(starts), bands, frames). Past the end, the level is `fill`."""
     return pad(levels, (0, frames), value=fill).unfold(1, frames, 1)[:, starts].transpose(0, 1)
+
+
+def kth_smallest(x: Tensor, k: int, dim: int) -> tuple[Tensor, Tensor]:
+    """Values and indices, with `k` from 1. On CUDA, deterministic mode may refuse `kthvalue` and `median`."""
+    values, indices = x.sort(dim=dim, stable=True)
+    return values.select(dim, k - 1), indices.select(dim, k - 1)
+
+
+def median_piece(pieces: Tensor) -> Tensor:
+    """The lower median over axis 0."""
+    return kth_smallest(pieces, (len(pieces) + 1) // 2, 0)[0]

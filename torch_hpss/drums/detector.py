@@ -9,6 +9,7 @@ from ..ops import checks
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from ..ops.levels import full_precision, peak_scale, widen
+from ..ops.precision import float64_device
 from . import adaptive, paper
 from .candidates import Hits
 from .seeds import DRUMS, synthesise_drum
@@ -33,7 +34,8 @@ class DrumDetector(nn.Module):
     def __init__(self, *, sample_rate: int, method: str = "default", seeds: Mapping[str, Tensor] | None = None) -> None:
         super().__init__()
         self.sample_rate, self.method = checks.rate(sample_rate), checks.one_of("method", method, METHODS)
-        self.seeds = {drum: synthesise_drum(drum, self.sample_rate) for drum in DRUMS}
+        with torch.device("cpu"):  # they are no part of the state, so they must be real even under the meta device
+            self.seeds = {drum: synthesise_drum(drum, self.sample_rate) for drum in DRUMS}
         for drum, sound in (seeds or {}).items():
             channels = _as_channels(sound, f"the {checks.one_of('drum', drum, DRUMS)} seed")
             if not channels.any():
@@ -73,7 +75,7 @@ class DrumDetector(nn.Module):
 
     def _detect(self, piece: Tensor) -> dict[str, Hits]:
         with torch.no_grad(), full_precision(piece):
-            piece = piece / peak_scale(piece, 2)
+            piece = (piece / peak_scale(piece, 2)).to(float64_device(piece.device))  # times are float64
             seeds = {drum: sound.to(piece) for drum, sound in self.seeds.items()}
             if self.method == "default":
                 return adaptive.detect(piece, self.sample_rate, seeds)

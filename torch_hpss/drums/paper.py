@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool2d
 
 from ..ops.levels import energy
 from ..ops.stft import STFT, window_size
-from .candidates import FRAME_SECONDS, Hits, no_hits, segments, smoothed_peaks, steady_rises
+from .candidates import FRAME_SECONDS, Hits, kth_smallest, median_piece, no_hits, segments, smoothed_peaks, steady_rises
 
 FRAMES, BINS, BIN_HERTZ = 15, 2048, 44100 / 4096
 _SHARE, _ROUNDS, _MISSED_SHARE, _NOISE_DB = 0.05, 10, 0.5, 50
@@ -64,7 +64,7 @@ def adapt(seed: Tensor, pieces: Tensor, bins: int) -> Tensor:
     for _ in range(_ROUNDS):
         distances = torch.cdist(compared.flatten(1), template.reshape(1, -1))[:, 0]
         nearest = distances.topk(max(1, round(_SHARE * len(pieces))), largest=False).indices
-        template, compared = coarse[nearest].median(0).values, pieces
+        template, compared = median_piece(coarse[nearest]), pieces
     return template
 
 
@@ -72,7 +72,7 @@ def match(template: Tensor, pieces: Tensor, points: int, limits: Thresholds) -> 
     """Equations 11 to 17: whether each piece contains the template, and its level above the template in dB."""
     weights, peaks = template.topk(min(points, len(template)), dim=0)
     excess = pieces.gather(1, peaks.expand(len(pieces), -1, -1)) - weights
-    by_frame, where = excess.kthvalue(max(1, len(peaks) // 4), dim=1)
+    by_frame, where = kth_smallest(excess, max(1, len(peaks) // 4), 1)
     strong = by_frame > limits.tolerance_db
     shares = weights.gather(0, where) * strong
     level = (by_frame * shares).sum(1) / shares.sum(1).clamp_min(1e-12)

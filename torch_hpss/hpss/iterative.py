@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ..kernels.formulas import fused
 from ..ops import checks
 from ..ops.blocks import block_elements, in_blocks, is_traced, needs_gradient
 from ..ops.checks import HPSSError, Pair, Scalar
@@ -23,6 +23,7 @@ N_ITER, WEIGHTS, MASK_POWER = 10, (1.0, 0.95), 1.5
 _TINY = 1e-22  # keeps the update's gradient, which goes as its -3/2 power, inside float32
 
 
+@fused
 def neighbour_share(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scalar) -> tuple[Tensor, Tensor]:
     """One update of the magnitudes' square roots: give each bin to the part whose neighbours are stronger."""
     along_time = neighbour_sum(harmonic, TIME)
@@ -37,41 +38,18 @@ def _blog_share(total: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scal
     return total * mask, total * (1 - mask)
 
 
-def _share_in_place(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: float, n_iter: int) -> list[Tensor]:
-    """`neighbour_share`, repeated over four flat buffers. A border of zeros makes every neighbour a plain offset."""
-    items, bins, frames = root.shape
-    buffers = root.new_zeros(4, items, frames + 2, bins + 1)
-    grids = buffers[:, :, 1:-1, :bins].mT
-    for grid, values in zip(grids, (harmonic, percussive, root)):
-        grid.copy_(values)
-    row, size = bins + 1, buffers[0, 0].numel()
-    # For each buffer: itself, then shifted a frame back and on, then a bin down and up.
-    views = [[flat[:, row + k : size - row + k] for k in (0, -row, row, -1, 1)] for flat in buffers.flatten(2)]
-    h, p, total, spare = 0, 1, views[2][0], 3
-    tiny, zero = root.new_full((), _TINY), root.new_zeros(())
-    for _ in range(n_iter):
-        along_time = torch.add(views[h][1], views[h][2], out=views[spare][0])
-        along_freq = torch.add(views[p][3], views[p][4], out=views[h][0])
-        scale = torch.addcmul(tiny, along_time, along_time, out=views[p][0])
-        torch.div(total, scale.addcmul_(along_freq, along_freq, value=ratio * ratio).sqrt_(), out=scale)
-        along_time.mul_(scale)
-        torch.addcmul(zero, along_freq, scale, value=ratio, out=along_freq)
-        h, p, spare = spare, h, p
-    return [grids[h], grids[p]]
-
-
 def smooth_roots(
     root: Tensor, start: tuple[Tensor, Tensor], ratio: Scalar, n_iter: int, unroll: Unroll
 ) -> tuple[Tensor, Tensor]:
     """`n_iter` updates from `start`. `ratio` is the percussive weight over the harmonic one."""
+
+    def smooth(root: Tensor, harmonic: Tensor, percussive: Tensor) -> tuple[Tensor, Tensor]:
+        return unroll(lambda _, parts: neighbour_share(root, *parts, ratio), (harmonic, percussive), n_iter)
+
     if is_traced() or isinstance(ratio, Tensor) or needs_gradient(root, *start) or root.numel() == 0:
-        return unroll(lambda _, parts: neighbour_share(root, *parts, ratio), start, n_iter)
-    harmonic, percussive = in_blocks(
-        lambda *block: _share_in_place(block[0], block[1], block[2], ratio, n_iter),
-        [x.reshape(-1, *root.shape[-2:]) for x in (root, *start)],
-        halo=n_iter,
-        most=block_elements(root),
-    )
+        return smooth(root, *start)
+    items = [x.reshape(-1, *root.shape[-2:]) for x in (root, *start)]
+    harmonic, percussive = in_blocks(smooth, items, halo=n_iter, most=block_elements(root))
     return harmonic.reshape(root.shape), percussive.reshape(root.shape)
 
 

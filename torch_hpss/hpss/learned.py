@@ -45,8 +45,8 @@ class LearnedHPSS(MaskingSeparator):
         nn.init.zeros_(self.exit.get_parameter("bias"))
 
     @property
-    def context(self) -> int:
-        return self.start.context + sum(d[1] for d in _DILATIONS) * self.stft.hop_length
+    def reach(self) -> int:
+        return self.start.reach + sum(d[1] for d in _DILATIONS)
 
     @property
     def stride(self) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.formulas import fused
 from ..ops import checks
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import Separation
@@ -21,6 +22,32 @@ from .masking import MaskingSeparator, apply_masks, level_spectrogram
 
 NORMS = ("squared", "absolute")
 N_ITER, RANGES, GAMMA, W, MU, MASK_POWER = 10, (2, 4), 0.3, 1.0, 0.1, 2.0
+
+
+def _positive_root(pull: Tensor, claim: Tensor, degree: Scalar, weight: Scalar) -> Tensor:
+    """Of a x^2 - 2 `pull` x - `weight` `claim`, where a = `degree` + `weight`."""
+    inverse = 1 / (degree + weight)
+    b = pull * inverse
+    return b + (torch.addcmul(claim * (weight * inverse), b, b) + FLOOR).sqrt()
+
+
+@fused
+def _update(
+    squared: Tensor, harmonic: Tensor, percussive: Tensor, along_time: Tensor, along_freq: Tensor, *terms: Scalar
+) -> tuple[Tensor, Tensor]:
+    """Each part moves towards its neighbours and its share of Y^2. `terms` are each part's degree and weight."""
+    h2, p2 = harmonic * harmonic + FLOOR, percussive * percussive + FLOOR
+    excess = squared / (h2 + p2)
+    return _positive_root(along_time, h2 * excess, *terms[:2]), _positive_root(along_freq, p2 * excess, *terms[2:])
+
+
+@fused
+def _update_by_means(
+    squared: Tensor, harmonic: Tensor, percussive: Tensor, *terms: Scalar, ranges: tuple[int, int]
+) -> tuple[Tensor, Tensor]:
+    along_time = neighbour_sum(harmonic, TIME, ranges[0]) * (0.5 / ranges[0])
+    along_freq = neighbour_sum(percussive, FREQ, ranges[1]) * (0.5 / ranges[1])
+    return _update(squared, harmonic, percussive, along_time, along_freq, *terms)
 
 
 def smooth_parts(
@@ -48,25 +75,16 @@ def smooth_parts(
         for dim, reach in axes
     ]
 
-    def update(part: Tensor, claim: Tensor, axis: int, weight: Scalar) -> Tensor:
-        """The positive root of a x^2 - 2 b x - c, with b and c divided by a."""
-        dim, reach = axes[axis]
-        a = degrees[axis] + weight
-        if norm == "squared":
-            b = neighbour_sum(part, dim, reach) / (2 * reach * a)
-        elif dim == TIME:
-            b = median_over_time(part, 2 * reach + 1, frames) / a
-        else:
-            b = sliding_median(part, 2 * reach + 1, FREQ) / a
-        c = claim * (weight / a)
-        return drop_padding(b + torch.addcmul(c, b, b).add_(FLOOR).sqrt_(), frames)
-
     def step(index: int, parts: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         now = mu if mu_final is None else mu * (mu_final / mu) ** (index / max(1, n_iter - 1))
-        harmonic, percussive = parts
-        h2, p2 = harmonic * harmonic + FLOOR, percussive * percussive + FLOOR
-        excess = squared / (h2 + p2)
-        return update(harmonic, h2 * excess, 0, now), update(percussive, p2 * excess, 1, now / w)
+        terms = (degrees[0], now, degrees[1], now / w)
+        if norm == "squared":
+            harmonic, percussive = _update_by_means(squared, *parts, *terms, ranges=ranges)
+        else:
+            along_time = median_over_time(parts[0], 2 * ranges[0] + 1, frames)
+            along_freq = sliding_median(parts[1], 2 * ranges[1] + 1, FREQ)
+            harmonic, percussive = _update(squared, *parts, along_time, along_freq, *terms)
+        return drop_padding(harmonic, frames), drop_padding(percussive, frames)
 
     return unroll(step, (target, target), n_iter, callback)
 

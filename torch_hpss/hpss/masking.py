@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.blocks import block_elements, has_values, in_blocks, needs_gradient
+from ..ops.blocks import block_elements, has_values, in_blocks, is_captured, needs_gradient
 from ..ops.checks import HPSSError, check_tensor
 from ..ops.layer import Separation, Separator
-from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, widen
+from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, scaled, widen
 from ..ops.stft import STFT
 
 
@@ -32,11 +32,11 @@ def apply_masks(spectrogram: Tensor, harmonic: Tensor, percussive: Tensor | None
     masks = (harmonic, 1 - harmonic if percussive is None else percussive)
     if mask:
         return Separation(*(m.to(spectrogram.real.dtype) for m in masks))
-    return Separation(*(narrow(spectrogram * m, spectrogram.dtype) for m in masks))
+    return Separation(*(narrow(scaled(spectrogram, m), spectrogram.dtype) for m in masks))
 
 
 class MaskingSeparator(Separator):
-    """A layer that masks one spectrogram. Subclasses give `estimate` and `reach`, or `masks_of` and `context`."""
+    """A layer that masks one spectrogram. Subclasses give `reach`, and `estimate` or `masks_of`."""
 
     piece_bins = 2**20
     """Bins a CPU takes through the whole path at once: few enough that no temporary needs fresh pages."""
@@ -59,11 +59,8 @@ class MaskingSeparator(Separator):
         return self.estimate(energy(spectrogram), self.stft.frames(lengths))
 
     def parts_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> list[Tensor]:
-        """One spectrogram for each mask. It may overwrite `spectrogram`."""
-        masks = self.masks_of(signal, spectrogram, lengths)
-        if masks[1] is None and not needs_gradient(spectrogram, masks[0]) and not torch.compiler.is_compiling():
-            return [spectrogram.mul_(masks[0])]
-        return [spectrogram * mask for mask in masks if mask is not None]
+        """One spectrogram for each mask."""
+        return [scaled(spectrogram, mask) for mask in self.masks_of(signal, spectrogram, lengths) if mask is not None]
 
     @property
     def context(self) -> int:
@@ -95,7 +92,7 @@ class MaskingSeparator(Separator):
         return Separation(*(drop_padding(mask, frames) for mask in masks)), spectrogram, scale.unsqueeze(-1)
 
     def separate(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
-        if lengths is not None or torch.compiler.is_compiling():
+        if lengths is not None or is_captured():
             parts: Any = self._invert(signal, lengths)
         else:
             most = block_elements(signal, self.piece_bins) * 2 * self.stft.hop_length // self.stft.n_fft

@@ -8,7 +8,7 @@ from ..ops import checks
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import Separation, SeparationWithResidual
 from ..ops.levels import FREQ
-from ..ops.masks import soft_mask
+from ..ops.masks import soft_mask, steady_part
 from ..ops.median import median_over_time, sliding_median
 from ..ops.settings import MARGIN, POWER, Learnable, Settings
 from ..ops.stft import STFT
@@ -124,6 +124,11 @@ class MedianHPSS(MaskingSeparator):
         now = self.settings()
         margin = (now["margin"][0] ** 2, now["margin"][1] ** 2)
         return median_masks(energies, self.kernel_size, now["power"] / 2, margin, frames)
+
+    def parts_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> list[Tensor]:
+        if self.settings.spans or self.settings.fixed != {"power": 2.0, "margin": (1.0, 1.0)}:
+            return super().parts_of(signal, spectrogram, lengths)
+        return [steady_part(spectrogram, self.kernel_size, self.stft.frames(lengths))]
 
     def extra_repr(self) -> str:
         return f"kernel_size={self.kernel_size}, {self.stft}"

@@ -1,16 +1,18 @@
 """Our best with no weights: three cues, weighed as log-odds that a bin is percussive."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..kernels.formulas import fused
 from ..ops import checks
 from ..ops.checks import HPSSError, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, drop_padding, energy, widen
-from ..ops.masks import share, steady_share
+from ..ops.masks import share, steady_part, steady_share
 from ..ops.median import median_over_time
 from ..ops.neighbours import moving_average
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings
@@ -46,10 +48,17 @@ def percussive_odds(
     # A kick is too narrow for any median along frequency to find, so the bass needs less evidence.
     hertz = torch.linspace(0, sample_rate / 2, energies.shape[FREQ], device=energies.device, dtype=energies.dtype)
     prior = cues.constant + cues.bass / (1 + (hertz[:, None] / cues.bass_hertz) ** 2)
-    odds = (rise + 1e-6).log_().mul(cues.rise).add_(prior).sub_((1.001 - rise).log_(), alpha=cues.clean)
+    return _weigh(rise, prior, energies, cues.rise, cues.clean, cues.guide / max(1, len(guides)), *guides)
+
+
+@fused
+def _weigh(
+    rise: Tensor, prior: Tensor, energies: Tensor, of_rise: float, of_clean: float, of_guide: float, *guides: Tensor
+) -> Tensor:
+    odds = prior + of_rise * (rise + 1e-6).log() - of_clean * (1.001 - rise).log()
     lifted = energies + _SILENT
     for guide in guides:
-        odds.add_((guide / lifted).clamp(1e-6, 1.0).log_(), alpha=cues.guide / len(guides))
+        odds = odds + of_guide * (guide / lifted).clamp_min(1e-6).clamp_max(1.0).log()
     return odds
 
 
@@ -64,9 +73,13 @@ def spectrogram_odds(spectrogram: Tensor, guides: Sequence[Tensor], sample_rate:
     return percussive_odds(energies, others, checks.rate(sample_rate), None), energies
 
 
-def _harmonic_mask(odds: Tensor, *, weight: Scalar, power: Scalar) -> Tensor:
-    bias = weight.log() if isinstance(weight, Tensor) else odds.new_full((), weight).log()
+@fused
+def _against(odds: Tensor, bias: Scalar, power: Scalar) -> Tensor:
     return torch.sigmoid((odds + bias) * -power)
+
+
+def _harmonic_mask(odds: Tensor, *, weight: Scalar, power: Scalar) -> Tensor:
+    return _against(odds, weight.log() if isinstance(weight, Tensor) else math.log(weight), power)
 
 
 def music_hpss(
@@ -113,8 +126,9 @@ class MusicHPSS(MaskingSeparator):
         )
 
     @property
-    def context(self) -> int:
-        return self.stft.n_fft + max(stft.n_fft + kernel[0] // 2 * stft.hop_length for stft, kernel in self.guides)
+    def reach(self) -> int:
+        samples = max(stft.n_fft + kernel[0] // 2 * stft.hop_length for stft, kernel in self.guides)
+        return math.ceil(samples / self.stft.hop_length)
 
     @property
     def stride(self) -> int:
@@ -125,9 +139,7 @@ class MusicHPSS(MaskingSeparator):
         guides = []
         for stft, kernel in self.guides:
             frames = stft.frames(lengths)
-            spectrogram = stft.forward(signal, frames)
-            own = energy(spectrogram)
-            steady = stft.inverse(spectrogram * steady_share(own, own, kernel, frames), signal.shape[-1], frames)
+            steady = stft.inverse(steady_part(stft.forward(signal, frames), kernel, frames), signal.shape[-1], frames)
             guides.append(energy(self.stft.forward(drop_padding(signal - steady, lengths))))
         return percussive_odds(energies, guides, self.sample_rate, self.stft.frames(lengths))
 

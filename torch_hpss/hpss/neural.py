@@ -12,7 +12,7 @@ from ..ops.checks import HPSSError, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FLOOR, FREQ, drop_padding, energy, full_precision, narrow
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings
-from ..ops.stft import STFT, window_size
+from ..ops.stft import STFT, real_ends, window_size
 from ..weights import shipped_tensors
 from . import neural_features, neural_network
 from .masking import MaskingSeparator, apply_masks, level_spectrogram
@@ -30,7 +30,7 @@ def estimate_percussive(
     *,
     weight: Scalar = 1.0,
     power: Scalar = 1.0,
-    has_phase: Tensor | bool = True,
+    has_phase: Scalar = 1.0,
     precision: torch.dtype | None = None,
 ) -> tuple[Tensor, Tensor]:
     """A mask, (..., freq, frames), and a complex correction for its lowest bins.
@@ -51,10 +51,9 @@ def estimate_percussive(
         by_bin = torch.addcmul(by_bin, bands.spread(slope), cue)
     odds = torch.cat([offset[..., :SINGLE_BINS], by_bin], ALONG_FREQ)
     mask = torch.sigmoid((odds + (weight.log() if isinstance(weight, Tensor) else math.log(weight))) * power)
-    doubt = (
-        4 * mask[..., :SINGLE_BINS] * (1 - mask[..., :SINGLE_BINS])
-    )  # a bin given wholly to one part needs no filter
-    correction = torch.complex(*_filtered(x, taps).scaled(doubt * has_phase))[..., :bins]
+    low = mask[..., :SINGLE_BINS]
+    doubt = 4 * low * (1 - low)  # a bin given wholly to one part needs no filter
+    correction = real_ends(torch.complex(*_filtered(x, taps).scaled(doubt * has_phase))[..., :bins], 2 * (bins - 1))
     if bins > BINS:  # above 22 kHz, the highest mask goes on
         mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
     return mask[..., :bins].reshape(*batch, count, bins).mT, correction.reshape(*batch, *correction.shape[1:]).mT
@@ -208,7 +207,7 @@ def neural_hpss(
     with full_precision(spectrogram):
         x = levelled if levelled.is_complex() else torch.complex(levelled, torch.zeros_like(levelled))
         shares, correction = estimate_percussive(
-            x, network, weight=weight, power=power, has_phase=levelled.is_complex()
+            x, network, weight=weight, power=power, has_phase=float(levelled.is_complex())
         )
     if not levelled.is_complex():
         return apply_masks(spectrogram, 1 - shares, None, mask)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..ops.checks import Scalar
 from ..ops.levels import TIME
 from ..ops.neighbours import moving_average
 
@@ -82,10 +83,10 @@ class Bands:
         return x[..., SINGLE_BINS:].contiguous() @ self._triangles
 
 
-def describe(x: Complex, bands: Bands, frames: Tensor | None, has_phase: Tensor | bool) -> tuple[Tensor, list[Tensor]]:
+def describe(x: Complex, bands: Bands, frames: Tensor | None, has_phase: Scalar) -> tuple[Tensor, list[Tensor]]:
     """(item, frames, bands, FEATURES), and CUES tensors that tell apart the bins within each wide band.
 
-    All are ratios, so they do not depend on the level. Those that need phases are zero unless `has_phase`.
+    All are ratios, so they do not depend on the level. Those that need phases are multiplied by `has_phase`, 1 or 0.
     """
 
     def smoothed(values: Tensor, size: int) -> Tensor:

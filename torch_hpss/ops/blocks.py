@@ -1,6 +1,7 @@
 """How much to do at once: cache-sized blocks on a CPU, few large launches elsewhere."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ LAUNCH_ELEMENTS = 2**26
 
 def block_elements(x: Tensor, cached: int = CACHE_ELEMENTS) -> int:
     """The number of elements one block should hold on `x`'s device. A compiler does its own blocking."""
-    if torch.compiler.is_compiling():
+    if is_captured():
         return 2**62
     if x.device.type != "cpu":
         return LAUNCH_ELEMENTS
@@ -26,12 +27,28 @@ def spans(size: int, most: int, multiple: int = 1) -> list[slice]:
 
 
 def needs_gradient(*values: object) -> bool:
+    """Whether a derivative may be wanted through these values, in reverse or in forward mode."""
+    if torch.autograd.forward_ad._current_level >= 0:
+        return True
     return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
 
 
+def is_captured() -> bool:
+    """Whether a compiler, an exporter or `torch.jit.trace` is making a graph of the calls."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def is_traced() -> bool:
-    """Whether a compiler, an exporter or a transform such as `vmap` is following the calls."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    """`is_captured`, or under a transform such as `vmap`."""
+    return is_captured() or torch._C._are_functorch_transforms_active()
+
+
+def apply_own_gradient(function: Any, *arguments: Any) -> Any:
+    """Call an `autograd.Function` whose backward pass is only there for speed, and so only where it is of use."""
+    reverse_only = torch.autograd.forward_ad._current_level < 0
+    if reverse_only and needs_gradient(*arguments) and not is_captured():
+        return function.apply(*arguments)
+    return function.forward(*arguments)
 
 
 def has_values(x: Tensor) -> bool:

@@ -96,6 +96,8 @@ def refuse_unused(options: dict[str, Any], where: str) -> None:
 
 def check_tensor(name: str, value: Any, axes: tuple[str, ...], *, allow_complex: bool = False) -> None:
     """Require a floating-point tensor that ends in the named, non-empty `axes`."""
+    if not torch.compiler.is_compiling() and torch.jit.is_tracing() and torch.onnx.is_in_onnx_export():
+        raise HPSSError("torch.onnx.export with dynamo=False has no Fourier transforms, so it cannot export this")
     if not isinstance(value, Tensor):
         raise HPSSError(f"{name} must be a torch.Tensor, got {type(value).__name__}; use torch.as_tensor")
     if value.is_complex() and not allow_complex:

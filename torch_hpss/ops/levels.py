@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.formulas import fused
+from .blocks import apply_own_gradient
+
 FREQ, TIME = -2, -1
 
 FLOOR = 1e-30
@@ -45,6 +48,22 @@ def peak_scale(x: Tensor, axes: int) -> Tensor:
     return torch.exp2(exponent)
 
 
+@fused
+def scaled(z: Tensor, gain: Tensor) -> Tensor:
+    """A spectrogram times real gains. Unfused, torch first makes a complex copy of the gains."""
+    return z * gain
+
+
+@fused
+def _energy(z: Tensor) -> Tensor:
+    return torch.addcmul(z.real * z.real, z.imag, z.imag)
+
+
+@fused
+def _energy_gradient(z: Tensor, grad: Tensor) -> Tensor:
+    return z * (2 * grad)
+
+
 class _Energy(torch.autograd.Function):
     """|z|^2 with a one-pass backward; autograd through `.real` and `.imag` fills four complex temporaries."""
 
@@ -52,7 +71,7 @@ class _Energy(torch.autograd.Function):
 
     @staticmethod
     def forward(z: Tensor) -> Tensor:
-        return torch.addcmul(z.real * z.real, z.imag, z.imag)
+        return _energy(z)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -60,24 +79,27 @@ class _Energy(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return ctx.saved_tensors[0] * (2 * grad)
+        return _energy_gradient(ctx.saved_tensors[0], grad)
 
 
 def energy(z: Tensor) -> Tensor:
     """|z|^2: smooth at zero, and three times as fast as `abs` on complex input."""
-    if not z.is_complex():
-        return z * z
-    if z.requires_grad and not torch.compiler.is_compiling():
-        return _Energy.apply(z)
-    return _Energy.forward(z)
+    return apply_own_gradient(_Energy, z) if z.is_complex() else z * z
+
+
+@fused
+def _fourth_root(energies: Tensor) -> Tensor:
+    return (energies + FLOOR).sqrt().sqrt()
+
+
+@fused
+def _power(energies: Tensor, exponent: float | Tensor) -> Tensor:
+    return (energies + FLOOR) ** exponent
 
 
 def compress(energies: Tensor, gamma: float | Tensor) -> Tensor:
     """|z|^gamma from |z|^2, with a finite gradient at zero."""
-    lifted = energies + FLOOR
-    if isinstance(gamma, float) and gamma == 0.5:
-        return lifted.sqrt().sqrt()
-    return lifted ** (gamma / 2)
+    return _fourth_root(energies) if isinstance(gamma, float) and gamma == 0.5 else _power(energies, gamma / 2)
 
 
 def existing(counts: Tensor, size: int) -> Tensor:

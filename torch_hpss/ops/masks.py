@@ -1,27 +1,33 @@
 """Masks that share each bin between two estimates."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..kernels.formulas import fused
+from .blocks import apply_own_gradient
 from .checks import Scalar
-from .levels import FLOOR, FREQ
+from .levels import FLOOR, FREQ, energy
 from .median import median_over_time, sliding_median
 
 
+@fused
 def share(own: Tensor, other: Tensor) -> Tensor:
     """own / (own + other), and one half where both are silent."""
     lifted = own + FLOOR
-    total = (lifted + other).add_(FLOOR)
-    return lifted / total if total.requires_grad or total.shape != lifted.shape else lifted.div_(total)
+    return lifted / (lifted + other + FLOOR)
+
+
+@fused
+def _log_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
+    return torch.sigmoid(((own + FLOOR).log() - (other + FLOOR).log()) * power)
 
 
 def power_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
     """`share` of both raised to `power`. It is twice as fast as `soft_mask`, and differs only near silence."""
-    if isinstance(power, float) and power == 1:
-        return share(own, other)
-    return torch.sigmoid(((own + FLOOR).log() - (other + FLOOR).log()) * power)
+    return share(own, other) if isinstance(power, float) and power == 1 else _log_share(own, other, power)
 
 
 def _safe_power(base: Tensor, power: Scalar) -> Tensor:
@@ -49,3 +55,42 @@ def soft_mask(own: Tensor, other: Tensor, power: Scalar, *, split_zeros: bool = 
 def steady_share(harmonic: Tensor, percussive: Tensor, kernel_size: tuple[int, int], frames: Tensor | None) -> Tensor:
     """The harmonic mask from two energies: what of one is steady in time, against what of the other is broad."""
     return share(median_over_time(harmonic, kernel_size[0], frames), sliding_median(percussive, kernel_size[1], FREQ))
+
+
+def steady_part(spectrogram: Tensor, kernel_size: tuple[int, int], frames: Tensor | None) -> Tensor:
+    """A complex spectrogram under the `steady_share` of its own energies: median HPSS at its default settings."""
+    energies = energy(spectrogram)
+    medians = median_over_time(energies, kernel_size[0], frames), sliding_median(energies, kernel_size[1], FREQ)
+    return apply_own_gradient(_Shared, spectrogram, *medians)
+
+
+@fused
+def _shared(z: Tensor, own: Tensor, other: Tensor) -> Tensor:
+    return z * share(own, other)
+
+
+@fused
+def _shared_gradients(z: Tensor, own: Tensor, other: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    total = own + other + 2 * FLOOR
+    mask, rest = (own + FLOOR) / total, (other + FLOOR) / total
+    along_z = torch.addcmul(grad.real * z.real, grad.imag, z.imag)
+    return grad * mask, along_z * rest / total, -along_z * mask / total
+
+
+class _Shared(torch.autograd.Function):
+    """`z * share(own, other)`, with one pass forward and one back."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(z: Tensor, own: Tensor, other: Tensor) -> Tensor:
+        return _shared(z, own, other)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        z, own, other = ctx.saved_tensors
+        return _shared_gradients(z, own, other, grad)

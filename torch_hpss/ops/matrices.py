@@ -3,11 +3,15 @@
 Results lie in memory with each entry's values together, since an inner loop of length 2 cannot be vectorised.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from ..kernels.formulas import fused
 from .checks import Scalar
 from .levels import energy
+from .precision import matmul
 
 
 def eye_like(matrices: Tensor) -> Tensor:
@@ -20,16 +24,19 @@ def load_diagonal(matrices: Tensor, relative: float, absolute: float) -> Tensor:
     return matrices + (relative * trace + absolute)[..., None, None] * eye_like(matrices)
 
 
-def _cofactors(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The cofactor matrices and the determinants, for n = 2."""
-    a, b, c, d = matrices.flatten(-2).unbind(-1)
-    return torch.stack([d, -c, -b, a], -1).unflatten(-1, (2, 2)), (a * d - b * c)[..., None, None]
+def entries(matrices: Tensor) -> list[Tensor]:
+    """The four entries of 2 x 2 matrices, row by row."""
+    return [entry for row in matrices.unbind(-2) for entry in row.unbind(-1)]
+
+
+def from_entries(four: Sequence[Tensor]) -> Tensor:
+    return torch.stack(list(four)).unflatten(0, (2, 2)).movedim((0, 1), (-2, -1))
 
 
 def product(first: Tensor, second: Tensor) -> Tensor:
     """`first @ second`, in the layout of its inputs."""
     if first.shape[-1] != 2:
-        return first @ second
+        return matmul(first, second)
     return torch.addcmul(first[..., :1] * second[..., :1, :], first[..., 1:], second[..., 1:, :])
 
 
@@ -41,10 +48,18 @@ def inverse(matrices: Tensor) -> Tensor:
     """The inverse, with no check on the host. For n = 2 a singular matrix gives a finite result."""
     if matrices.shape[-1] != 2:
         return torch.linalg.inv_ex(matrices).inverse
-    # Rows of unit length put the determinant in [0, 1], where one guard suits every scale.
-    scales = (energy(matrices.detach()).sum(-1, keepdim=True) + 1e-30).rsqrt()
-    cofactors, det = _cofactors(matrices * scales)
-    return (cofactors * scales).mT * (det.conj() / (energy(det) + torch.finfo(scales.dtype).eps ** 2))
+    return from_entries(inverse_entries(torch.finfo(matrices.dtype).eps ** 2, *entries(matrices)))
+
+
+@fused
+def inverse_entries(guard: float, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> tuple[Tensor, ...]:
+    """Rows of unit length put the determinant in [0, 1], where one `guard` against zero suits every scale."""
+    top, bottom = ((energy(x.detach()) + energy(y.detach()) + 1e-30).rsqrt() for x, y in ((a, b), (c, d)))
+    a, b, c, d = a * top, b * top, c * bottom, d * bottom
+    det = a * d - b * c
+    reciprocal = det.conj() / (energy(det) + guard)
+    left, right = reciprocal * top, reciprocal * bottom
+    return d * left, -b * right, -c * left, a * right
 
 
 def cholesky(matrices: Tensor) -> Tensor:
@@ -55,18 +70,21 @@ def prox_log_det(matrices: Tensor, mu: Scalar) -> Tensor:
     """The proximity operator of -mu log |det W|: each singular value s becomes (s + sqrt(s^2 + 4 mu)) / 2."""
     if matrices.shape[-1] != 2:
         return _prox_by_svd(matrices, mu)
-    # phase(det) conj(cofactors) is W with its two singular values exchanged, so the result is a mix of the two.
-    entries = matrices.flatten(-2).movedim(-1, 0).contiguous()
-    a, b, c, d = entries.unbind()
-    det, frobenius = torch.addcmul(a * d, b, c, value=-1), (entries * entries.conj()).sum(0).real
+    return from_entries(prox_entries(mu, *entries(matrices)))
+
+
+@fused
+def prox_entries(mu: Scalar, a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> tuple[Tensor, ...]:
+    """phase(det) conj(cofactors) is W with its two singular values exchanged, so the result is a mix of the two."""
+    det, frobenius = a * d - b * c, energy(a) + energy(b) + energy(c) + energy(d)
     size = det.abs() + 1e-10
-    before = torch.add(frobenius, size, alpha=2)  # (s1 + s2)^2
+    before = frobenius + 2 * size  # (s1 + s2)^2
     lifted = frobenius + 4 * mu
-    after = torch.add(lifted + 4 * mu, torch.addcmul((4 * mu) * lifted, size, size).sqrt(), alpha=2)
+    after = lifted + 4 * mu + 2 * (4 * mu * lifted + size * size).sqrt()
     growth = (after / before).sqrt() / 4
     shrink = growth * before / after
-    exchanged = torch.stack([d, -c, -b, a]).conj() * (det * ((growth - shrink) / size))
-    return torch.addcmul(exchanged, growth + shrink + 0.5, entries).movedim(0, -1).unflatten(-1, (2, 2))
+    own, swap = growth + shrink + 0.5, det * ((growth - shrink) / size)
+    return a * own + d.conj() * swap, b * own - c.conj() * swap, c * own - b.conj() * swap, d * own + a.conj() * swap
 
 
 def _prox_by_svd(matrices: Tensor, mu: Scalar) -> Tensor:
@@ -75,10 +93,10 @@ def _prox_by_svd(matrices: Tensor, mu: Scalar) -> Tensor:
     roots = (values * values + 4 * mu).sqrt()
     result = torch.diag_embed((values + roots) / 2).to(matrices.dtype)
     if matrices.requires_grad:
-        change = left.mH @ (matrices - matrices.detach()) @ right.mH
+        change = matmul(matmul(left.mH, matrices - matrices.detach()), right.mH)
         ratio = (values[..., None] + values[..., None, :] + 1e-12) / (roots[..., None] + roots[..., None, :])
         result = result + (change + change.mH) * ((1 + ratio) / 4) + (change - change.mH) * ((1 + 1 / ratio) / 4)
-    return left @ result @ right
+    return matmul(matmul(left, result), right)
 
 
 def joint_diagonaliser(first: Tensor, second: Tensor) -> Tensor:
@@ -103,14 +121,18 @@ def from_planes(planes: Tensor) -> Tensor:
 
 def plane_matrix(matrices: Tensor) -> Tensor:
     """The real matrix that acts on planes as `matrices` acts on complex rows."""
-    entries = matrices.movedim((-2, -1), (0, 1))
-    real, imag = entries.real.contiguous(), entries.imag.contiguous()
+    by_entry = matrices.movedim((-2, -1), (0, 1))
+    real, imag = by_entry.real.contiguous(), by_entry.imag.contiguous()
     return torch.cat([torch.cat([real, -imag], 1), torch.cat([imag, real], 1)]).movedim((0, 1), (-2, -1)).contiguous()
 
 
-def plane_energy(planes: Tensor) -> Tensor:
-    real, imag = planes.chunk(2, -2)
+@fused
+def _sum_of_squares(real: Tensor, imag: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
+
+
+def plane_energy(planes: Tensor) -> Tensor:
+    return _sum_of_squares(*planes.chunk(2, -2))
 
 
 def frame_energy(planes: Tensor) -> Tensor:
@@ -125,5 +147,5 @@ def frame_energy(planes: Tensor) -> Tensor:
 def plane_outer(first: Tensor, second: Tensor) -> Tensor:
     """The complex product A B^H of two sets of planes."""
     n, m = first.shape[-2] // 2, second.shape[-2] // 2
-    blocks = (first @ second.mT).movedim((-2, -1), (0, 1)).contiguous()
+    blocks = matmul(first, second.mT).movedim((-2, -1), (0, 1)).contiguous()
     return torch.complex(blocks[:n, :m] + blocks[n:, m:], blocks[n:, :m] - blocks[:n, m:]).movedim((0, 1), (-2, -1))

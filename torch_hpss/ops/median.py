@@ -1,12 +1,20 @@
 """The sliding median: boundaries, blocking and gradients around the network in `selection`."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from ..kernels.backends import is_watched
+from ..kernels.median import fused_slide, has_kernel
+from ..kernels.network import median_network
 from .blocks import block_elements, is_traced, needs_gradient, spans
 from .checks import MAX_KERNEL, check_tensor, whole
 from .levels import TIME, widen
 from .selection import Network, network_for, tile_size
+
+_BUFFER_BYTES = 2**26
+"""The tensor form's network has 7 buffers of up to this size for 31 points, and at most 32 for any number."""
 
 
 def mirror(positions: Tensor, length: int | Tensor) -> Tensor:
@@ -42,33 +50,43 @@ def _choose(network: Network, sources: Tensor, wide: bool) -> Tensor:
     return network.run().bitwise_and_(2**16 - 1).add_(lowest)
 
 
-def _slide(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
-    """Medians down axis 1 of (batch, length, width), or with `locate` their indices, a block at a time."""
+def _slide_in_blocks(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
+    """The tensor form of `_slide`."""
     wide = x.dtype == torch.float64
     keys = x.view(torch.int64 if wide else torch.int32)
     keys = _signed_order(keys) if signed else keys
     result = torch.empty_like(keys, dtype=torch.int64 if locate else keys.dtype)
     batch, length, width = keys.shape
     transposing = keys.is_cpu and keys.stride(1) == 1 and length >= 512
-    tile, most = tile_size(size), block_elements(keys) * 4 // result.element_size()
+    tile, most = tile_size(size), min(4 * block_elements(keys), _BUFFER_BYTES) // result.element_size()
     for along in spans(length, min(max(most // min(width, 128), 4 * tile), 2**15), tile):
         count = along.stop - along.start
         height = count + -count % tile + 2 * tile
         first = along.start - size // 2 - 1
         sources = mirror(torch.arange(first, first + height, device=keys.device), length)
         # Transposing in and out is quickest in narrow blocks whose width is no power of two.
-        columns = spans(width, min(most // count, 144) if transposing else most // count, 48 if transposing else 16)
+        columns = spans(width, min(most // count, 144) if transposing else most // height, 48 if transposing else 16)
         for items in spans(batch, most // (height * columns[0].stop)):
             for across in columns:
                 block = keys[items, :, across]
                 network = network_for((block.shape[0], height, block.shape[2]), size, result.dtype, keys)
                 _fill(network.rows, block, first, sources)
                 result[items, along, across] = (_choose(network, sources, wide) if locate else network.run())[:, :count]
+                del network  # or its buffers would live until the next one's are made
     return result if locate else (_signed_order(result) if signed else result).view(x.dtype)
 
 
-# To a compiler the network is one operator: tracing its stages takes most of a minute and gains nothing.
-_slide_operator = torch.library.custom_op("torch_hpss::sliding_median", _slide, mutates_args=())
+def _slide(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
+    """Medians down axis 1 of (batch, length, width), or with `locate` their indices."""
+    return fused_slide(x, size, locate, lambda x: _slide_in_blocks(x, size, signed, locate))
+
+
+# To a compiler the median is one operator: tracing the tensor form takes most of a minute and gains nothing.
+@torch.library.custom_op("torch_hpss::sliding_median", mutates_args=())
+def _slide_operator(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
+    result = _slide(x, size, signed, locate)
+    promised = torch.empty_like(x, dtype=result.dtype, device="meta")
+    return result if result.stride() == promised.stride() else torch.empty_like(promised, device=x.device).copy_(result)
 
 
 @_slide_operator.register_fake
@@ -88,11 +106,18 @@ def sliding_median(x: Tensor, size: int, dim: int, *, signed: bool = False) -> T
         return x.clone()
     moved = x[:, None] if x.ndim == 1 else x.movedim(dim, -2)
     rows = moved.reshape(-1, *moved.shape[-2:])
-    locate = needs_gradient(x) or torch.compiler.is_exporting()
-    result = (_slide_operator if is_traced() else _slide)(rows.detach(), size, signed, locate)
+    locate = needs_gradient(x) or torch.compiler.is_exporting() or torch.jit.is_tracing()  # a graph may get a gradient
+    as_operator = is_traced() or (is_watched(rows) and has_kernel(rows, size))
+    result = (_slide_operator if as_operator else _slide)(rows.detach(), size, signed, locate)
     if locate:  # gathering in memory order keeps the layout, and with it the speed of whatever follows
         result = rows.mT.gather(2, result.mT).mT if rows.stride(1) == 1 else rows.gather(1, result)
     return result.reshape(x.shape) if x.ndim == 1 else result.reshape(moved.shape).movedim(-2, dim)
+
+
+def median_of(*values: Any) -> Tensor:
+    """The elementwise upper median of a few values, which may be symbols in a fused formula."""
+    operations = {"load": values.__getitem__, "minimum": torch.minimum, "maximum": torch.maximum}
+    return median_network(len(values), 1).evaluate(operations)[0]
 
 
 def mirror_time(x: Tensor, frames: Tensor | None, before: int, after: int) -> Tensor:

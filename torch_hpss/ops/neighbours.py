@@ -1,9 +1,15 @@
 """Sums over a bin's neighbours along time or frequency. Positions past an edge count as zero."""
 
-import torch
+from collections.abc import Iterable
+from functools import reduce
+from operator import add
+from typing import Any
+
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels.formulas import fused
+from ..kernels.graph import Real
 from .levels import TIME, drop_padding
 
 
@@ -31,8 +37,21 @@ def run_sums(x: Tensor, size: int, dim: int) -> Tensor:
         x, width = x.narrow(dim, 0, kept) + x.narrow(dim, width, kept), 2 * width
 
 
+def shifted(x: Any, dim: int, distance: int) -> Tensor:
+    """The value `distance` further along FREQ or TIME. A fused formula may call this on its inputs."""
+    if isinstance(x, Real):
+        return x.shifted(dim, distance)  # type: ignore[return-value]
+    return pad_axis(x, dim, max(0, -distance), max(0, distance)).narrow(dim, max(0, distance), x.shape[dim])
+
+
+def _sum_of_shifts(x: Any, dim: int, distances: Iterable[int]) -> Tensor:
+    return reduce(add, (shifted(x, dim, distance) for distance in distances))
+
+
 def neighbour_sum(x: Tensor, dim: int, reach: int = 1) -> Tensor:
-    """The sum of the `reach` values on each side, without the bin itself."""
+    """The sum of the `reach` values on each side, without the bin itself. A fused formula may call it on its inputs."""
+    if isinstance(x, Real):
+        return _sum_of_shifts(x, dim, range(-reach, 0)) + _sum_of_shifts(x, dim, range(1, reach + 1))
     size = x.shape[dim]
     runs = run_sums(pad_axis(x, dim, reach, reach), reach, dim)
     return runs.narrow(dim, 0, size) + runs.narrow(dim, reach + 1, size)
@@ -45,13 +64,21 @@ def ones_along(x: Tensor, dim: int, frames: Tensor | None = None) -> Tensor:
     return x.new_ones(x.shape[dim], 1)
 
 
+@fused
+def _centred_sum(x: Tensor, *, size: int, dim: int) -> Tensor:
+    if isinstance(x, Real):
+        return _sum_of_shifts(x, dim, range(-(size // 2), (size + 1) // 2))
+    return run_sums(pad_axis(x, dim, size // 2, (size - 1) // 2), size, dim)
+
+
+@fused
+def _centred_mean(x: Tensor, counts: Tensor, *, size: int, dim: int) -> Tensor:
+    return _centred_sum(x, size=size, dim=dim) / counts.clamp_min(1)
+
+
 def moving_average(x: Tensor, size: int, dim: int, frames: Tensor | None = None) -> Tensor:
     """The mean of those among `size` centred values that exist."""
     if size == 1:
         return x
-
-    def sums(values: Tensor) -> Tensor:
-        return run_sums(pad_axis(values, dim, size // 2, (size - 1) // 2), size, dim)
-
-    counts = torch.clamp_min(sums(ones_along(x, dim, frames)), 1)
-    return sums(drop_padding(x, frames) if dim == TIME else x) / counts
+    counts = _centred_sum(ones_along(x, dim, frames), size=size, dim=dim)
+    return _centred_mean(drop_padding(x, frames) if dim == TIME else x, counts, size=size, dim=dim)

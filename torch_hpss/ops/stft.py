@@ -1,26 +1,16 @@
-"""A centred, zero-padded STFT and its overlap-add inverse. Unlike `torch.istft`, neither reads values on the host."""
+"""A centred, zero-padded STFT and its inverse. Unlike `torch.istft`, neither reads values on the host."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ..kernels.formulas import fused
+from .blocks import apply_own_gradient
 from .checks import MAX_N_FFT, HPSSError, whole
+from .framing import cut_frames, join_frames
 from .levels import drop_padding, existing
-from .windows import Window, make_window, resolve_window
-
-
-def overlap_add(frames: Tensor, window: Tensor, hop: int) -> Tensor:
-    """Window (..., frames, n) and sum at steps of `hop`. The result is rounded up to whole hops."""
-    count, size = frames.shape[-2:]
-    overlap = -(-size // hop)
-    if size % hop:
-        frames, window = pad(frames, (0, -size % hop)), pad(window, (0, -size % hop))
-    total = frames.new_zeros(*frames.shape[:-2], count + overlap - 1, hop)
-    for shift, (piece, weight) in enumerate(zip(frames.split(hop, -1), window.split(hop))):
-        total[..., shift : shift + count, :].addcmul_(piece, weight)
-    return total.flatten(-2)
+from .windows import Taper, Window
 
 
 def real_fft(frames: Tensor) -> Tensor:
@@ -32,34 +22,79 @@ def real_fft(frames: Tensor) -> Tensor:
 
 
 def inverse_real_fft(spectra: Tensor, size: int) -> Tensor:
+    """`irfft`, for `spectra` that have `real_ends`."""
     if spectra.numel() == 0:
         return spectra.real[..., :1].expand(*spectra.shape[:-1], size)
     return torch.fft.irfft(spectra, size)
 
 
+def _is_own_mirror(spectra: Tensor, size: int) -> Tensor:
+    """True at 0 Hz, and at the Nyquist frequency if `size` is even. Every other bin stands for two."""
+    return 2 * torch.arange(spectra.shape[-1], device=spectra.device) % size == 0
+
+
+@fused
+def _weigh_parts(z: Tensor, real: Tensor, imag: Tensor) -> Tensor:
+    return torch.complex(z.real * real, z.imag * imag)
+
+
+def real_ends(spectra: Tensor, size: int, weights: tuple[float, float] = (1.0, 1.0)) -> Tensor:
+    """Zero the imaginary parts at 0 Hz and Nyquist of (..., freq), and weigh those two bins and the others.
+
+    An inverse transform should ignore those parts, but cuFFT's does not at some sizes (PyTorch issue 154496).
+    A real signal's spectrum has none, nor does it under a real mask.
+    """
+    ends = _is_own_mirror(spectra, size).to(spectra.real.dtype)
+    others = (1 - ends) * weights[1]
+    return _weigh_parts(spectra, torch.add(others, ends, alpha=weights[0]), others)
+
+
 class _Analysis(torch.autograd.Function):
-    """Frame, window and transform. The backward pass is a synthesis, several times as fast as autograd's."""
+    """Cut and transform. The backward pass is a synthesis, several times as fast as autograd's."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(padded: Tensor, window: Tensor, hop: int) -> Tensor:
-        return real_fft(padded.unfold(-1, window.shape[0], hop) * window)
+    def forward(signal: Tensor, window: Tensor, hop: int, count: int) -> Tensor:
+        return real_fft(cut_frames(signal, window, hop, count))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, int], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, int, int], output: Tensor) -> None:
         ctx.save_for_backward(inputs[1])
-        ctx.size, ctx.hop = inputs[0].shape[-1], inputs[2]
+        ctx.length, ctx.hop = inputs[0].shape[-1], inputs[2]
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         (window,) = ctx.saved_tensors
         size = window.shape[0]
-        # The inverse counts each bin twice, except those that are their own mirror image.
-        bins = torch.arange(grad.shape[-1], device=grad.device)
-        weights = torch.where((bins == 0) | (2 * bins == size), size, size / 2).to(window.dtype)
-        total = overlap_add(inverse_real_fft(grad * weights, size), window, ctx.hop)
-        return pad(total, (0, ctx.size - total.shape[-1])), None, None
+        return (
+            _Synthesis.forward(real_ends(grad, size, (size, size / 2)), window, ctx.hop, ctx.length),
+            None,
+            None,
+            None,
+        )
+
+
+class _Synthesis(torch.autograd.Function):
+    """Transform back and join. The backward pass is an analysis."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(spectra: Tensor, window: Tensor, hop: int, length: int) -> Tensor:
+        return join_frames(inverse_real_fft(spectra, window.shape[0]), window, hop, length)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, int, int], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+        ctx.count, ctx.hop = inputs[0].shape[-2], inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        (window,) = ctx.saved_tensors
+        size = window.shape[0]
+        spectra = _Analysis.forward(grad, window, ctx.hop, ctx.count)
+        return real_ends(spectra, size, (1 / size, 2 / size)), None, None, None
 
 
 class STFT:
@@ -81,7 +116,7 @@ class STFT:
         self.n_fft = whole("n_fft", n_fft, 4, MAX_N_FFT)
         self.win_length = self.n_fft if win_length is None else whole("win_length", win_length, 4, self.n_fft)
         self.hop_length = self.win_length // 4 if hop_length is None else whole("hop_length", hop_length)
-        self.window = resolve_window(window, self.win_length)
+        self.taper = Taper(window, self.win_length, self.n_fft)
         touches_zero = isinstance(window, str) and window in ("hann", "blackman", "bartlett")
         if self.hop_length > self.win_length - touches_zero:
             raise HPSSError(
@@ -101,27 +136,27 @@ class STFT:
         """Each item's number of frames, shaped to broadcast against its spectrogram."""
         return None if lengths is None else self.count(lengths.clamp_min(1)).unsqueeze(-1)
 
-    def taper(self, like: Tensor) -> Tensor:
-        """The window, centred in `n_fft` samples."""
-        spare = self.n_fft - self.win_length
-        return pad(make_window(self.window, self.win_length, like), (spare // 2, spare - spare // 2))
-
     def forward(self, waveform: Tensor, frames: Tensor | None = None) -> Tensor:
         """(..., time) to (..., freq, frames), each frame contiguous in memory."""
-        padded = pad(waveform, (self.n_fft // 2, self.n_fft // 2 + self._extra))
-        tuned = padded.requires_grad and not torch.compiler.is_compiling()
-        spectra = (_Analysis.apply if tuned else _Analysis.forward)(padded, self.taper(waveform), self.hop_length)
+        count = self.count(waveform.shape[-1])
+        spectra = apply_own_gradient(_Analysis, waveform, self.taper(waveform), self.hop_length, count)
         return drop_padding(spectra.mT, frames)
 
+    def real_ends(self, spectrogram: Tensor) -> Tensor:
+        """What a spectrogram needs before `inverse` if anything but a real mask has changed it."""
+        return real_ends(spectrogram.mT, self.n_fft).mT
+
     def inverse(self, spectrogram: Tensor, length: int, frames: Tensor | None = None) -> Tensor:
-        """(..., freq, frames) to (..., length). Frames past `frames` must be zero."""
+        """(..., freq, frames) to (..., length). It must have `real_ends`, and frames past `frames` must be zero."""
         window, count = self.taper(spectrogram), spectrogram.shape[-1]
-        total = overlap_add(inverse_real_fft(spectrogram.mT, self.n_fft), window, self.hop_length)
+        total = apply_own_gradient(_Synthesis, spectrogram.mT, window, self.hop_length, length)
         present = window.expand(count, -1) if frames is None else existing(frames, count).mT * window
-        envelope = overlap_add(present, window, self.hop_length)
-        kept = slice(self.n_fft // 2, self.n_fft // 2 + length)
-        waveform = total[..., kept] / envelope[..., kept].clamp_min(1e-20)
-        return waveform if waveform.shape[-1] == length else pad(waveform, (0, length - waveform.shape[-1]))
+        return _divided(total, join_frames(present, window, self.hop_length, length))
+
+
+@fused
+def _divided(total: Tensor, envelope: Tensor) -> Tensor:
+    return total / envelope.clamp_min(1e-20)
 
 
 def window_size(seconds: float, sample_rate: int) -> int:

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .blocks import is_traced
 from .checks import HPSSError, number, one_of
 
 Window = str | tuple[str, float] | Tensor | Callable[[int], Tensor]
@@ -22,6 +25,35 @@ _COSINE_SUMS = {
 }
 
 
+class Taper:
+    """A window of `length` samples, centred in `n_fft`. Calling it gives the samples for a tensor's device and type.
+
+    They are made once for each, which spares a GPU a few launches, or a copy from the host, on every call.
+    """
+
+    def __init__(self, window: Window, length: int, n_fft: int) -> None:
+        self.window, self.length, self.n_fft = resolve_window(window, length), length, n_fft
+        self._made: dict[Any, Tensor] = {}
+
+    def __call__(self, like: Tensor) -> Tensor:
+        if is_traced():
+            return self._make(like)
+        key = (like.device, like.dtype.to_real(), getattr(like, "fake_mode", None))
+        if key not in self._made:
+            if like.is_cuda and type(like) is Tensor and torch.cuda.is_current_stream_capturing():
+                return self._make(like)  # it has no values until the graph is replayed
+            with torch.inference_mode(False):
+                self._made[key] = self._make(like)
+        return self._made[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_made": {}}
+
+    def _make(self, like: Tensor) -> Tensor:
+        samples, spare = make_window(self.window, self.length, like), self.n_fft - self.length
+        return pad(samples, (spare // 2, spare - spare // 2)) if spare else samples
+
+
 def resolve_window(window: Window, length: int) -> str | tuple[str, float] | Tensor:
     """Check a window once, and turn a function or an array into samples."""
     if isinstance(window, str):
@@ -30,12 +62,19 @@ def resolve_window(window: Window, length: int) -> str | tuple[str, float] | Ten
         name = one_of("window with a parameter", window[0], ["kaiser", "gaussian"])
         return name, float(number("the window's parameter", window[1]))
     try:
-        samples = torch.as_tensor(window(length) if callable(window) else window).detach()
+        with torch.device("cpu"):  # a layer that is built on the meta device still needs real samples
+            samples = (
+                window
+                if isinstance(window, Tensor)
+                else torch.as_tensor(window(length) if callable(window) else window)
+            )
     except (TypeError, ValueError, RuntimeError) as error:
         raise HPSSError(f"window must be a name, a (name, parameter) pair, samples or a function: {error}") from error
     if samples.shape != (length,):
         raise HPSSError(f"window must have win_length = {length} samples, got shape {tuple(samples.shape)}")
-    return samples
+    if samples.is_meta:
+        raise HPSSError("window is on the meta device and so has no samples; give a name, a function or a real tensor")
+    return samples.detach()
 
 
 def make_window(window: str | tuple[str, float] | Tensor, length: int, like: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What `separate`, `evaluate` and `drums` each work within."""
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -43,7 +44,8 @@ class Run:
 
     def plan(self, job: str, inputs: Sequence[Path], include: str | None, settings: Any) -> list[Item]:
         """Every audio file in `inputs`, with its task."""
-        return name_outputs(job, find_inputs(inputs, include, self.tracker), settings, self.ledger)
+        with _collector_paused():
+            return name_outputs(job, find_inputs(inputs, include, self.tracker), settings, self.ledger)
 
     def own_share(self, units: Sequence[T], tasks_of: Callable[[T], Sequence[Task]]) -> list[T]:
         """This process's files or songs that have a task still to do."""
@@ -73,6 +75,18 @@ class Run:
 
 
 @contextmanager
+def _collector_paused() -> Iterator[None]:
+    """While a plan grows, Python's cycle collector would scan all of it again and again, and free nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
 def open_run(
     out: PathLike,
     *,
@@ -85,7 +99,9 @@ def open_run(
     """Check the settings that all three commands have, open the output folder, and leave with the team."""
     threads = thread_count("readers", readers), thread_count("writers", writers)
     chosen, team = choose_device(device), Team()
-    with Ledger(Path(out), overwrite=overwrite) as ledger, torch.no_grad():
+    with _collector_paused():
+        ledger = Ledger(Path(out), overwrite=overwrite)
+    with ledger, torch.no_grad():
         tracker = Tracker(ledger, progress)
         yield Run(ledger, tracker, team, Capacity(chosen, tracker.say), *threads)
     team.leave()

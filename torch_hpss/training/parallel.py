@@ -9,6 +9,7 @@ import torch
 from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..runs.outcome import UsageError
 from ..runs.team import Team
 
 
@@ -20,12 +21,25 @@ def averaged_gradients(module: nn.Module, team: Team, device: torch.device, out:
     if team.size == 1:
         yield module
         return
-    backend = "nccl" if device.type == "cuda" else "gloo"
+    backend, store = "nccl" if device.type == "cuda" else "gloo", team.fresh_store(out)
+    if device.type == "cuda":
+        _refuse_shared_gpus(store, team, str(torch.cuda.get_device_properties(device).uuid))
     distributed.init_process_group(
-        backend, store=team.fresh_store(out), rank=team.rank, world_size=team.size, timeout=timedelta(hours=2)
+        backend, store=store, rank=team.rank, world_size=team.size, timeout=timedelta(hours=2)
     )
     try:
         yield DistributedDataParallel(module)
         distributed.barrier()  # the first process may still be validating, and may host the store
     finally:
         distributed.destroy_process_group()
+
+
+def _refuse_shared_gpus(store: distributed.Store, team: Team, own_gpu: str) -> None:
+    """NCCL would fail with "duplicate GPU". Indices cannot tell, since each process may be shown its own GPUs."""
+    store.set(f"gpu/{team.rank}", own_gpu)
+    gpus = {store.get(f"gpu/{rank}") for rank in range(team.size)}
+    if len(gpus) < team.size:
+        raise UsageError(
+            f"{team.size} processes would train on {len(gpus)} GPU(s), but each needs its own; "
+            "start fewer, and name no GPU by number"
+        )

@@ -1,0 +1,60 @@
+"""Formulas that use all that a kernel can do, and the comparisons that every backend must pass."""
+
+import torch
+
+from torch_hpss import functional, kernels_in_use, use_kernels
+from torch_hpss.kernels.formulas import fused
+from torch_hpss.ops.neighbours import neighbour_sum, shifted
+
+
+@fused
+def elementary(x, y):
+    return x.log(), y.exp()
+
+
+@fused
+def stencil(x, z, column, number):
+    near = neighbour_sum(x, -1, 2) + shifted(x, -2, 1) * number + shifted(column, -2, -1)
+    return (near + 9).sqrt().clamp_max(4) / (2 - number), z.conj() * z * z - z * torch.sigmoid(x) * column
+
+
+@fused
+def row_sums(x, z):
+    return (x * x + 1).sum(-1, keepdim=True), (z * x).sum(-1, keepdim=True)
+
+
+def layouts(x):
+    """The same values: as they are, transposed in memory, and with gaps."""
+    return [x, x.mT.contiguous().mT, x.repeat_interleave(2, -1)[..., ::2]]
+
+
+def assert_formulas_agree(shapes, device="cpu"):
+    for shape in shapes:
+        x, z = torch.rand(shape, device=device), torch.randn(shape, dtype=torch.complex64, device=device)
+        calls = [(elementary, (x + 0.1, x)), (row_sums, (x, z))]
+        if len(shape) > 1:
+            calls += [(stencil, (a, b, x[..., :1], 0.3)) for a in layouts(x) for b in (z.conj(), layouts(z)[1])]
+            calls += [(row_sums, (layouts(x)[1], z[..., :1, :])), (stencil, (x[..., :1].expand(shape), z, x, 0.3))]
+        for formula, arguments in calls:
+            with use_kernels(False):
+                expected = formula(*arguments)
+            torch.testing.assert_close(formula(*arguments), expected, rtol=1e-5, atol=1e-6 * shape[-1] + 1e-5)
+    assert kernels_in_use(device) != "tensor"
+
+
+def assert_medians_agree(size, shapes, device="cpu"):
+    def values_and_gradient(x, weights):
+        leaf = x.detach().requires_grad_()
+        return functional.median_filter(x, size, 1), *torch.autograd.grad(
+            functional.median_filter(leaf, size, 1), leaf, weights
+        )
+
+    for shape in shapes:
+        x, weights = torch.randn(shape, device=device), torch.randint(1, 99, shape, device=device).float()
+        x = torch.where(torch.rand_like(x) < 0.5, x.round(), x)  # ties, and zeros of both signs
+        x[torch.rand_like(x) < 0.02] = torch.inf
+        with use_kernels(False):
+            expected = values_and_gradient(x, weights)
+        for laid_out in layouts(x):
+            assert all(map(torch.equal, values_and_gradient(laid_out, weights), expected)), (shape, laid_out.stride())
+    assert kernels_in_use(device) != "tensor"

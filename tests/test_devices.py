@@ -1,0 +1,276 @@
+"""What only a GPU would show, shown without one: by fake tensors, and by watching the operators that are called."""
+
+import io
+import warnings
+import weakref
+from functools import partial
+from types import SimpleNamespace
+
+import pytest
+import torch
+from helpers import RATE, assert_near, song
+from layers import SPATIAL, build, every_name, noise
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torch_hpss import DrumDetector, HPSSError, MedianHPSS, create, functional, kernels_in_use, use_kernels
+from torch_hpss.jobs import UsageError
+from torch_hpss.registry import METHODS
+from torch_hpss.training.parallel import _refuse_shared_gpus
+
+aten = torch.ops.aten
+
+
+class _Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.on_cpu, self.calls = [], 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **(kwargs or {}))
+        self.calls += not func.is_view and func.namespace != "prim" and "empty" not in func.name()
+        if any(torch.is_tensor(t) and t.ndim and t.device.type == "cpu" for t in tree_leaves(output)):
+            self.on_cpu.append(func)
+        return output
+
+
+@pytest.fixture
+def _fake_cuda():
+    try:
+        with FakeTensorMode():
+            torch.empty(2, device="cuda")[:1]
+    except RuntimeError:
+        pytest.skip("this torch needs a driver to index a fake CUDA tensor")
+
+
+@every_name
+@pytest.mark.usefixtures("_fake_cuda")
+def test_fake_cuda_tensors_stay_on_their_device(name):
+    """Reading a fake tensor's value raises, so this also shows that nothing is read on the host."""
+    layer = build(name, **({"lookahead": 1, "n_iter": 1} if name == "streaming" else {}))
+    with FakeTensorMode(), torch.no_grad():
+        weights = {key: torch.empty(p.shape, device="cuda") for key, p in layer.named_parameters()}
+        x, lengths = torch.empty(3, 2, 600, device="cuda"), torch.empty(3, dtype=torch.long, device="cuda")
+        with _Watch() as watch:
+            parts = [part for ends in (None, lengths) for part in torch.func.functional_call(layer, weights, (x, ends))]
+    assert {(part.device.type, part.shape) for part in parts} == {("cuda", x.shape)}
+    assert not watch.on_cpu
+
+
+@every_name
+def test_the_backward_pass_reads_no_values_either(name):
+    """On the meta device, because autograd will not run on fake CUDA tensors without a driver."""
+    layer = build(name, **({"lookahead": 1, "n_iter": 1} if name == "streaming" else {})).to("meta")
+    x = torch.empty(2, 300, device="meta", requires_grad=True)
+    with _Watch() as watch:
+        (gradient,) = torch.autograd.grad(layer(x).harmonic.sum(), x)
+    assert (gradient.shape, watch.on_cpu) == (x.shape, [])
+
+
+@pytest.mark.usefixtures("_fake_cuda")
+@pytest.mark.parametrize(
+    ("name", "rate", "fused", "unfused"), [("median", 44100, 40, 300), ("tfmbss", 16000, 3000, None)]
+)
+def test_a_gpu_gets_few_large_launches(name, rate, fused, unfused):
+    def launches(clips):
+        with FakeTensorMode(), _Watch() as watch:
+            create(name, sample_rate=rate)(torch.empty(clips, 2, 10 * rate, device="cuda"))
+        return watch.calls
+
+    pytest.importorskip("triton")
+    assert launches(16) <= launches(1) + 5 <= fused
+    if unfused:
+        with use_kernels(False):
+            assert fused < launches(1) < unfused
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+@every_name
+@pytest.mark.parametrize(("dtype", "share"), [(torch.float64, 1e-6), (torch.float32, 3e-2)])
+def test_cuda_equals_the_cpu(name, dtype, share):
+    layer, x, outcomes = build(name).to(dtype), noise(2, dtype=dtype), []
+    for device in ("cpu", "cuda"):
+        run = partial(layer.to(device), lengths=[3000, 2000])
+        outcomes.append(torch.stack(output_and_gradient(run, x.to(device))).cpu())
+    assert_near(*outcomes, share)
+
+
+class _Calls(TorchDispatchMode):
+    """Hands each operator to `handle(func, args, kwargs)`, which gives its result."""
+
+    def __init__(self, handle):
+        super().__init__()
+        self.handle = handle
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return self.handle(func, args, kwargs or {})
+
+
+def output_and_gradient(layer, x):
+    leaf = x.clone().requires_grad_()
+    with torch.no_grad():
+        output = layer(x).harmonic
+    return output, torch.autograd.grad(layer(leaf).harmonic.square().sum(), leaf)[0]
+
+
+def with_tf32(func, args, kwargs):
+    """Round the inputs of a single-precision matrix product to 10 bits of mantissa, as a GPU would."""
+
+    def rounded(x):
+        if x.dtype == torch.complex64:
+            return torch.complex(rounded(x.resolve_conj().real), rounded(x.resolve_conj().imag))
+        return ((x.view(torch.int32) + 2**12) & -(2**13)).view(x.dtype) if x.dtype == torch.float32 else x
+
+    if func.overloadpacket in (aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.baddbmm_, aten.matmul):
+        args = (*args[:-2], *tree_map_only(torch.Tensor, rounded, args[-2:]))
+    return func(*args, **kwargs)
+
+
+@pytest.mark.parametrize(("name", "channels"), [*((name, 2) for name in SPATIAL), ("tfmbss-iva", 3), ("ilrma", 3)])
+def test_tf32_changes_nothing_in_a_multichannel_layer(name, channels):
+    layer, panned = build(name), song(0.5) * torch.tensor([[1.0], [0.5], [0.2]])[:channels]
+    spread = panned + 0.1 * torch.randn_like(panned)
+    expected = output_and_gradient(layer, spread)
+    torch.set_float32_matmul_precision("high")
+    try:
+        exact = output_and_gradient(layer, spread)
+        with _Calls(with_tf32):
+            emulated, peak = output_and_gradient(layer, spread), layer(panned).harmonic.abs().max()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert all(map(torch.equal, emulated, exact))
+    assert_near(emulated[0], expected[0], 1e-3)
+    assert peak < 3 * panned.abs().max()
+
+
+@every_name
+def test_no_inverse_transform_gets_an_imaginary_part_at_0_hz_or_nyquist(name):
+    ends = []
+
+    def note(func, args, kwargs):
+        if func == aten._fft_c2r.default:
+            ends.append(args[0].imag[..., [0, -1]].abs().max() / args[0].abs().max())
+        return func(*args, **kwargs)
+
+    with _Calls(note):
+        output_and_gradient(build(name), noise(length=600))
+    assert ends
+    assert max(ends) < 1e-7
+
+
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_the_detector_calls_nothing_that_deterministic_cuda_refuses(method):
+    called = set()
+    with _Calls(lambda func, args, kwargs: called.add(func.overloadpacket) or func(*args, **kwargs)):
+        assert len(DrumDetector(sample_rate=RATE, method=method)(song())["kick"].times)
+    assert not called & {aten.median, aten.nanmedian, aten.kthvalue, aten.histc, aten.bincount}
+
+
+@pytest.mark.parametrize("name", SPATIAL)
+@pytest.mark.usefixtures("_fake_cuda")
+def test_a_device_without_float64_is_never_asked_for_it(name, monkeypatch):
+    """CUDA stands in for Apple's GPUs, which cannot be faked."""
+    monkeypatch.setattr("torch_hpss.ops.precision.WITHOUT_FLOAT64", ["cuda"])
+    made = set()
+
+    def note(func, args, kwargs):
+        output = func(*args, **kwargs)
+        made.update((x.device.type, x.dtype) for x in tree_leaves(output) if torch.is_tensor(x))
+        return output
+
+    with FakeTensorMode(), _Calls(note):
+        assert build(name)(torch.empty(1, 2, 600, device="cuda"), [500]).harmonic.is_cuda
+    assert ("cpu", torch.complex128) in made
+    assert not made & {("cuda", torch.float64), ("cuda", torch.complex128)}
+
+
+@pytest.mark.usefixtures("_fake_cuda")
+def test_a_window_is_copied_to_the_device_once():
+    layer, from_host = MedianHPSS(n_fft=64, window=torch.hann_window(64)), []
+
+    def note(func, args, kwargs):
+        from_host.extend(func for x in tree_leaves(args) if torch.is_tensor(x) and x.ndim and x.is_cpu)
+        return func(*args, **kwargs)
+
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        layer(x := torch.empty(500, device="cuda"))
+        with _Calls(note):
+            layer(x)
+    assert not from_host
+
+
+@pytest.mark.usefixtures("_fake_cuda")
+@pytest.mark.parametrize(("size", "buffers"), [(31, 7), (101, 18), (4094, 32)])
+def test_the_tensor_forms_median_needs_bounded_memory_on_a_gpu(size, buffers):
+    live, peak = weakref.WeakKeyDictionary(), 0
+
+    def note(func, args, kwargs):
+        nonlocal peak
+        output = func(*args, **kwargs)
+        if func == aten.new_empty.default:
+            live[output.untyped_storage()] = output.untyped_storage().nbytes()
+            peak = max(peak, sum(live.values()))
+        return output
+
+    with FakeTensorMode(), use_kernels(False), _Calls(note):
+        functional.median_filter(torch.empty(2, 1025, 30000, device="cuda"), size)
+    assert 2**26 < peak <= buffers * 2**26
+
+
+def test_building_on_the_meta_device():
+    def built():
+        return MedianHPSS(n_fft=256, window=torch.hamming_window), DrumDetector(sample_rate=RATE)
+
+    with torch.device("meta"):
+        late = [module.to_empty(device="cpu") for module in built()]
+        with pytest.raises(HPSSError, match="meta device"):
+            MedianHPSS(n_fft=256, window=torch.ones(256))
+    for module, usual in zip(late, built()):
+        assert all(map(torch.equal, tree_leaves(module(song())), tree_leaves(usual(song()))))
+
+
+def test_training_refuses_to_share_a_gpu():
+    store, team = torch.distributed.HashStore(), SimpleNamespace(rank=1, size=2)
+    store.set("gpu/0", "first")
+    _refuse_shared_gpus(store, team, "second")
+    with pytest.raises(UsageError, match=r"2 processes would train on 1 GPU"):
+        _refuse_shared_gpus(store, team, "first")
+
+
+@pytest.mark.filterwarnings("ignore")
+@every_name
+def test_jit_trace(name):
+    layer, x = build(name, **({"n_iter": 1} if name == "streaming" else {})), 50 * noise(length=400)
+    traced = torch.jit.trace(layer, noise(length=400), check_trace=False)
+    assert_near(traced(x)[0].detach(), layer(x).harmonic.detach(), 1e-3)
+
+
+def test_the_old_onnx_exporter_is_refused_at_once():
+    with warnings.catch_warnings(action="ignore"), pytest.raises(HPSSError, match="dynamo=False"):
+        torch.onnx.export(build("music"), (noise(),), io.BytesIO(), dynamo=False)
+
+
+def test_doctor_passes_and_says_what_is_in_use(cli):
+    status, printed, _ = cli("doctor")
+    rows = {words[0]: words[1:] for words in map(str.split, printed.splitlines()) if words}
+    assert status == 0
+    assert rows["torch"][0].startswith(torch.__version__.partition("+")[0])
+    assert rows["cpu"][-1] == "llvm"
+    assert all(rows[name][0] == "ok" and float(rows[name][3]) > 0 for name in METHODS)
+
+
+def test_doctor_names_a_layer_that_differs_or_raises(cli, monkeypatch):
+    def wrong(self, signal, lengths):
+        return (signal, signal) if kernels_in_use() == "tensor" else (signal * torch.nan, signal)
+
+    monkeypatch.setattr(
+        "torch_hpss.jobs.doctor.METHODS", {name: METHODS[name] for name in ("median", "music", "filter")}
+    )
+    monkeypatch.setattr(METHODS["median"].layer, "separate", wrong)
+    monkeypatch.setattr(METHODS["music"].layer, "separate", lambda *_: 1 / 0)
+    status, printed, errors = cli("doctor", "--device", "cpu")
+    assert (status, printed.count("FAILED"), printed.count(" ok ")) == (1, 2, 1)
+    assert "median: it differs from the CPU" in errors
+    assert "music: ZeroDivisionError" in errors
+    assert cli("doctor", "--device", "cuda:99")[0] == 2

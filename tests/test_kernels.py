@@ -1,0 +1,214 @@
+"""The CPU kernels against their tensor forms, and what happens when a kernel cannot be had."""
+
+import copy
+import itertools
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from formulas import assert_formulas_agree, assert_medians_agree, elementary, stencil
+from helpers import RATE, assert_near, song
+from layers import build, every_name, noise
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from torch_hpss import MedianHPSS, StreamingHPSS, functional, kernels_in_use, use_kernels
+from torch_hpss.kernels import backends, plans
+from torch_hpss.kernels.cpu import cache, formula, median, runtime
+from torch_hpss.kernels.formulas import bind
+from torch_hpss.kernels.network import median_network
+
+
+@pytest.fixture
+def fresh(monkeypatch):
+    """Forget every kernel and failure, before the test and after it."""
+
+    def forget():
+        for remembering in (plans._plan, formula._build, median._build):
+            remembering.cache_clear()
+
+    monkeypatch.setattr(backends, "_failed", set())
+    monkeypatch.setattr(backends, "_checked", set())
+    forget()
+    yield
+    forget()
+
+
+@pytest.mark.parametrize(("size", "tile"), [(2, 2), (3, 1), (5, 4), (8, 8), (9, 8), (13, 4)])
+def test_the_network_is_right_on_all_zeros_and_ones_and_so_on_everything(size, tile):
+    samples = torch.tensor(list(itertools.product([0, 1], repeat=size + tile - 1)))
+    operations = {"load": samples.T.__getitem__, "minimum": torch.minimum, "maximum": torch.maximum}
+    expected = samples.unfold(1, size, 1).sort().values[..., size // 2]
+    assert torch.equal(torch.stack(median_network(size, tile).evaluate(operations), 1), expected)
+
+
+@pytest.mark.parametrize("size", [2, 7, 16, 31, 50, 127])
+def test_medians_and_their_gradients_are_exactly_the_tensor_forms(size):
+    assert_medians_agree(size, [(1, 1, 1), (2, 3, 40), (1, 257, 9), (2, 600, 23)])
+
+
+def test_formulas_on_every_layout():
+    assert_formulas_agree([(1,), (8,), (1, 1), (3, 7), (9, 33), (2, 1, 3, 17, 5), (2, 300, 400)])
+
+
+@pytest.mark.usefixtures("fresh")
+@pytest.mark.parametrize("change", [{"lanes": 16}, {"name": "generic", "features": "", "lanes": 8}])
+def test_other_processors(change, monkeypatch):
+    """The vectors of AVX-512, and an instruction set with no masked loads."""
+    other = runtime.processor()._replace(**change)
+    for module in (runtime, formula, median):
+        monkeypatch.setattr(module, "processor", lambda: other)
+    assert_medians_agree(9, [(2, 300, 23), (1, 5, 3)])
+    assert_formulas_agree([(3, 7), (9, 53)])
+
+
+def test_log_and_exp_over_their_range():
+    x = torch.cat([torch.logspace(-37, 37, 5001), torch.linspace(0.5, 2, 5001)])
+    y = torch.linspace(-86, 86, len(x))
+    for actual, expected in zip(elementary(x, y), (x.double().log(), y.double().exp())):
+        torch.testing.assert_close(actual.double(), expected, rtol=4e-7, atol=0)
+    assert all(result.isnan().all() for result in elementary(x * torch.nan, y * torch.nan))
+
+
+@pytest.mark.parametrize("width", [1, 7, 8, 17])
+def test_a_bound_formula_writes_its_output_and_nothing_around_it(width):
+    x, z, room = torch.zeros(4, width), torch.randn(4, width, dtype=torch.complex64), torch.zeros(2, 6, width + 20)
+    out = [room[0, 1:5, 10:-10], torch.zeros_like(z)]
+    step = bind(stencil, x, z, x[:, :1], 0.5, out=out)
+    x.uniform_(1, 2)
+    step()
+    assert all(map(torch.equal, out, stencil(x, z, x[:, :1], 0.5)))
+    assert room.count_nonzero() == x.numel()
+
+
+@every_name
+@pytest.mark.parametrize("lengths", [None, [3000, 1700]])
+def test_every_layer_equals_its_tensor_form(name, lengths):
+    layer, x, outcomes = build(name), torch.stack([noise(), noise()]), []
+    x = x + x.roll(1, -1).flip(-2)  # so that it has a direction
+    for enabled in (True, False):
+        with use_kernels(enabled):
+            leaf = x.clone().requires_grad_()
+            with torch.no_grad():
+                output = layer(x, lengths).harmonic
+            outcomes.append((output, torch.autograd.grad(layer(leaf, lengths).harmonic.square().sum(), leaf)[0]))
+    for actual, expected, share in zip(*outcomes, (2e-3, 5e-2) if name == "array" else (1e-5, 1e-3)):
+        assert (actual - expected).norm() < share * expected.norm()
+
+
+@pytest.mark.parametrize("options", [{"mask_input": "estimate"}, {"project": True}, {"learnable": True}])
+def test_tfmbss_fuses_each_kind_of_step(options):
+    layer, x = build("tfmbss-iva", n_iter=10, **options).requires_grad_(False), noise(2, 3)
+    with use_kernels(False):
+        expected = layer(x).harmonic
+    assert_near(layer(x).harmonic, expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*(batching rule|deprecated)")
+def test_second_derivatives_forward_mode_and_graph_capture_see_through_kernels():
+    layer, x, direction = MedianHPSS(n_fft=64, kernel_size=5), torch.randn(500), torch.randn(500)
+
+    def derivatives(x, direction):
+        leaf = x.clone().requires_grad_()
+        (first,) = torch.autograd.grad(layer(leaf).harmonic.square().sum(), leaf, create_graph=True)
+        with torch.autograd.forward_ad.dual_level():
+            dual = layer(torch.autograd.forward_ad.make_dual(x, direction)).harmonic
+            tangent = torch.autograd.forward_ad.unpack_dual(dual).tangent
+        return torch.autograd.grad(first @ direction, leaf)[0], tangent
+
+    step = 1e-9 * direction.double()
+    second, tangent = derivatives(x, direction)
+    assert_near(second, derivatives(x.double(), direction.double())[0], 1e-3)
+    assert_near(tangent, (layer(x + step).harmonic - layer(x - step).harmonic) / 2e-9, 1e-3)
+    assert_near(make_fx(layer)(x)(direction)[0], layer(direction).harmonic)
+    assert_near(torch.vmap(layer)(torch.stack([x, direction])).harmonic[1], layer(direction).harmonic)
+
+
+@pytest.mark.parametrize("mode", ["iterative", "median"])
+def test_a_fused_stream_survives_copying_and_inference_mode(mode):
+    stream, blocks = StreamingHPSS(sample_rate=RATE, mode=mode), song(0.5).split(90)
+    with use_kernels(False):
+        expected = torch.cat([stream.process(block).harmonic for block in blocks])
+    stream.reset()
+    with torch.inference_mode():
+        start = [stream.process(block).harmonic for block in blocks[:20]]
+    for twin in (copy.deepcopy(stream), pickle.loads(pickle.dumps(stream)), stream):
+        assert_near(torch.cat(start + [twin.process(block).harmonic for block in blocks[20:]]), expected, 1e-5)
+
+
+@pytest.mark.parametrize("has_pool", [True, False])
+def test_results_do_not_depend_on_threads(has_pool, monkeypatch):
+    x, threads = torch.rand(3, 500, 700), torch.get_num_threads()
+
+    def run(_=None):
+        return functional.median_filter(x, 7), elementary(x, x)[0]
+
+    expected = run()
+    if not has_pool:
+        monkeypatch.setattr(runtime, "_torch_parallel_for", lambda: None)
+    torch.set_num_threads(3)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            assert all(all(map(torch.equal, results, expected)) for results in (run(), *pool.map(run, range(4))))
+    finally:
+        torch.set_num_threads(threads)
+
+
+_FORKING = """
+import torch, torch_hpss
+torch.set_num_threads(2)
+x = torch.randn(200_000)
+known = torch_hpss.MedianHPSS()(x).harmonic
+class Data(torch.utils.data.Dataset):
+    __len__ = lambda self: 2
+    def __getitem__(self, index):
+        return torch_hpss.MedianHPSS(kernel_size=(31, 5)[index])(x).harmonic, torch_hpss.kernels_in_use()
+(same, first), (new, second) = torch.utils.data.DataLoader(Data(), None, num_workers=2, multiprocessing_context="fork")
+assert torch.allclose(same, known, atol=1e-5) and torch.allclose(new, Data()[1][0], atol=1e-5)
+print(first, second)
+"""
+
+
+def test_forked_workers_with_no_compiler_and_nowhere_to_write():
+    environment = os.environ | {"TORCH_HPSS_CACHE": os.path.join(os.devnull, "nowhere"), "PATH": ""}
+    printed = subprocess.check_output([sys.executable, "-c", _FORKING], env=environment, text=True, timeout=120)
+    assert printed.split() == ["llvm", "llvm"]
+
+
+def test_the_cache_is_used_unless_it_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_HPSS_CACHE", str(tmp_path))
+    assert [cache.cached("a", lambda code=code: code) for code in (b"first", b"second")] == [b"first"] * 2
+    (stored,) = tmp_path.iterdir()
+    stored.write_bytes(stored.read_bytes()[:-1])
+    assert [cache.cached("a", lambda code=code: code) for code in (b"third", b"fourth")] == [b"third"] * 2
+    assert cache.cached("b", lambda: b"other") == b"other"
+
+
+def test_the_switch(monkeypatch):
+    monkeypatch.setattr(runtime.Kernel, "run", lambda *_: pytest.fail("a kernel ran"))
+    with use_kernels(False):
+        assert kernels_in_use() == "tensor"
+        assert MedianHPSS()(song()).harmonic.any()
+    assert kernels_in_use() == "llvm"
+    assert MedianHPSS()(song().double()).harmonic.any()
+
+
+@pytest.mark.usefixtures("fresh")
+@pytest.mark.parametrize("fault", ["build", "median", "formula"])
+def test_a_kernel_that_fails_to_build_or_differs_gives_way_with_one_warning(fault, monkeypatch):
+    """The CPU stands in for a GPU. The first call is on silence, where the wrong kernels would be right."""
+    monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cpu"]._replace(self_checking=True))
+    monkeypatch.setattr(runtime, "cached", lambda recipe, make: 1 / 0 if fault == "build" else make())
+    if fault == "median":
+        monkeypatch.setattr(median, "slide", lambda x, size, locate: x.clone())
+    if fault == "formula":
+        monkeypatch.setitem(formula._ARITHMETIC, "multiply", lambda a, b: a * b * 1.01)
+    with use_kernels(False):
+        expected = MedianHPSS()(song()).harmonic
+    with pytest.warns(UserWarning, match="ZeroDivisionError" if fault == "build" else "differs") as caught:
+        MedianHPSS()(0 * song())
+    assert (len(caught), kernels_in_use()) == (1, "tensor")
+    assert torch.equal(MedianHPSS()(song()).harmonic, expected)

@@ -1,0 +1,126 @@
+"""Whether kernels are in use on a device, and the way back to the tensor form when one fails."""
+
+import importlib.util
+import os
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+
+class Backend(NamedTuple):
+    name: str
+    package: str
+    """Ours, under `kernels`."""
+    needs: str
+    self_checking: bool
+
+
+BACKENDS = {"cpu": Backend("llvm", "cpu", "llvmlite", False), "cuda": Backend("triton", "cuda", "triton", True)}
+
+_enabled = os.environ.get("TORCH_HPSS_KERNELS") != "0"
+_failed: set[str] = set()
+_checked: set[Hashable] = set()
+
+
+class use_kernels:
+    """Switch the fused kernels on or off for the whole process. Off, every layer runs as plain tensor operations.
+
+    It takes effect at once. In a `with` statement, it is undone at the end. The switch starts on, unless the
+    environment variable `TORCH_HPSS_KERNELS` is `0`.
+
+    Args:
+        enabled: Whether to use kernels wherever there are some.
+
+    >>> with use_kernels(False):
+    ...     kernels_in_use("cpu")
+    'tensor'
+    """
+
+    def __init__(self, enabled: bool) -> None:
+        global _enabled
+        self._before, _enabled = _enabled, bool(enabled)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        use_kernels(self._before)
+
+
+def kernels_in_use(device: str | torch.device = "cpu") -> str:
+    """What computes float32 on a device.
+
+    Args:
+        device: Such as "cpu" or "cuda:1".
+
+    Returns:
+        "llvm" or "triton" for fused kernels. "tensor" for plain tensor operations: the device has no kernels, they
+        are switched off, their compiler is not installed, or one of them has failed.
+
+    >>> kernels_in_use("meta")
+    'tensor'
+    """
+    kind = torch.device(device).type
+    return BACKENDS[kind].name if has_kernels(kind) else "tensor"
+
+
+def has_kernels(device_type: str) -> bool:
+    usable = _enabled and device_type in BACKENDS and device_type not in _failed
+    return usable and _is_installed(BACKENDS[device_type].needs)
+
+
+@cache
+def _is_installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
+
+
+def backend_module(device_type: str, name: str) -> Any:
+    """Our module of that `name` for the device. Importing it is what loads the compiler."""
+    return importlib.import_module(f".{BACKENDS[device_type].package}.{name}", __package__)
+
+
+def is_watched(x: Tensor) -> bool:
+    """Whether a kernel must be called as an operator, since a fake tensor or a dispatch mode has to see it."""
+    return type(x) is FakeTensor or torch._C._len_torch_dispatch_stack() > 0
+
+
+Form = Callable[[Sequence[Tensor]], Sequence[Tensor]]
+
+
+def attempt(name: Hashable, kernel: Form, tensor_form: Form, inputs: Sequence[Tensor], tolerance: float) -> Any:
+    """`kernel(inputs)`, or `None` if the tensor form must stand in. The first failure switches a device's kernels off.
+
+    On a GPU, each `name` is first compared with `tensor_form`, to within `tolerance` of the largest value.
+    """
+    device = inputs[0].device
+    try:
+        if BACKENDS[device.type].self_checking and (name, device) not in _checked:
+            if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+                return None  # the comparison reads its answer on the host, which a CUDA graph cannot
+            _compare(kernel, tensor_form, inputs, tolerance)
+            _checked.add((name, device))
+        return kernel(inputs)
+    except Exception as error:
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+            raise
+        _failed.add(device.type)
+        cause = f"{type(error).__name__}: {str(error).strip()[:300]}"
+        warnings.warn(f"torch_hpss: no fused kernels on {device.type}, so it will be slower. {cause}", stacklevel=2)
+        return None
+
+
+def _compare(kernel: Form, tensor_form: Form, inputs: Sequence[Tensor], tolerance: float) -> None:
+    """On random values laid out as `inputs` are. Real ones may be silence, on which a wrong kernel can be right."""
+    generator, probes = torch.Generator(inputs[0].device).manual_seed(0), []
+    for x in inputs:
+        extent = 1 + sum((size - 1) * stride for size, stride in zip(x.shape, x.stride()))
+        values = torch.rand(extent, generator=generator, dtype=x.dtype, device=x.device) * 0.8 + 0.1
+        probes.append(values.as_strided(x.shape, x.stride()))
+    for actual, expected in zip(kernel(probes), tensor_form(probes), strict=True):
+        if not (actual - expected).abs().max() <= tolerance * expected.abs().max():
+            raise ArithmeticError("a kernel's result differs from the tensor form's")
