@@ -32,7 +32,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert [cli(*words)[0] for words in commands(PAGES[0])] == [0] * 5
+    assert [cli(*words)[0] for words in commands(PAGES[0])] == [0] * 6
 
 
 def test_every_documented_flag_exists_and_every_flag_has_help(cli):

@@ -73,8 +73,7 @@ def _build_mask(mask: str | Mask, options: Mapping[str, Any]) -> tuple[Mask, dic
 
 @fused
 def _geometric_mean(mask: Tensor, last: Tensor, smoothing: Scalar) -> tuple[Tensor, Tensor]:
-    log_mask = mask.clamp_min(_LEAST_MASK).log()
-    log_mask = log_mask + smoothing * (last - log_mask)
+    log_mask = mask.clamp_min(_LEAST_MASK).log().lerp(last, smoothing)
     return log_mask.exp(), log_mask
 
 

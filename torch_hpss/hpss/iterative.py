@@ -1,12 +1,14 @@
 """HPSS by smoothness, under the constraint that the parts add up (Ono, Miyamoto, Tachibana and others)."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from ..kernels.formulas import fused
+from ..kernels.formulas import bind, can_fuse, fused
 from ..ops import checks
-from ..ops.blocks import block_elements, in_blocks, is_traced, needs_gradient
+from ..ops.blocks import block_elements, in_blocks
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, compress, drop_padding, energy, widen
@@ -20,6 +22,7 @@ from .masking import MaskingSeparator, apply_masks, level_spectrogram
 
 FORMS = ("root", "blog")
 N_ITER, WEIGHTS, MASK_POWER = 10, (1.0, 0.95), 1.5
+_BLOCK_BINS = 2**19  # a CPU takes this many through all the updates at once
 _TINY = 1e-22  # keeps the update's gradient, which goes as its -3/2 power, inside float32
 
 
@@ -38,18 +41,28 @@ def _blog_share(total: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scal
     return total * mask, total * (1 - mask)
 
 
+def _share_in_turns(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scalar, n_iter: int) -> Sequence[Tensor]:
+    """`neighbour_share`, repeated back and forth between two pairs of buffers, which stay in the cache."""
+    pairs = [neighbour_share(root, harmonic, percussive, ratio)]
+    pairs.append(neighbour_share(root, *pairs[0], ratio))
+    steps = [bind(neighbour_share, root, *pairs[1 - turn], ratio, out=pairs[turn]) for turn in (0, 1)]
+    for index in range(2, n_iter):
+        steps[index % 2]()
+    return pairs[(n_iter - 1) % 2]
+
+
 def smooth_roots(
     root: Tensor, start: tuple[Tensor, Tensor], ratio: Scalar, n_iter: int, unroll: Unroll
 ) -> tuple[Tensor, Tensor]:
     """`n_iter` updates from `start`. `ratio` is the percussive weight over the harmonic one."""
-
-    def smooth(root: Tensor, harmonic: Tensor, percussive: Tensor) -> tuple[Tensor, Tensor]:
-        return unroll(lambda _, parts: neighbour_share(root, *parts, ratio), (harmonic, percussive), n_iter)
-
-    if is_traced() or isinstance(ratio, Tensor) or needs_gradient(root, *start) or root.numel() == 0:
-        return smooth(root, *start)
-    items = [x.reshape(-1, *root.shape[-2:]) for x in (root, *start)]
-    harmonic, percussive = in_blocks(smooth, items, halo=n_iter, most=block_elements(root))
+    if n_iter < 3 or not can_fuse(root, *start, ratio):
+        return unroll(lambda _, parts: neighbour_share(root, *parts, ratio), start, n_iter)
+    harmonic, percussive = in_blocks(
+        partial(_share_in_turns, ratio=ratio, n_iter=n_iter),
+        [x.reshape(-1, *root.shape[-2:]) for x in (root, *start)],
+        halo=n_iter,
+        most=block_elements(root, _BLOCK_BINS),
+    )
     return harmonic.reshape(root.shape), percussive.reshape(root.shape)
 
 

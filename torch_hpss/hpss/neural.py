@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels.formulas import fused
 from ..ops import checks
 from ..ops.checks import HPSSError, Scalar
 from ..ops.layer import Separation
@@ -16,7 +17,7 @@ from ..ops.stft import STFT, real_ends, window_size
 from ..weights import shipped_tensors
 from . import neural_features, neural_network
 from .masking import MaskingSeparator, apply_masks, level_spectrogram
-from .neural_features import ALONG_FREQ, ALONG_TIME, BINS, SINGLE_BINS, Bands, Complex, describe, hop_rotation
+from .neural_features import ALONG_FREQ, ALONG_TIME, BINS, CUES, SINGLE_BINS, Bands, Complex, describe, hop_rotation
 from .neural_network import Network
 
 WINDOW_SECONDS = 2048 / 44100
@@ -46,9 +47,7 @@ def estimate_percussive(
     features, cues = describe(x, bands, frames, has_phase)
     by_band, taps = (output.to(features.dtype) for output in network(features.to(precision or features.dtype), frames))
     offset, *slopes = by_band.unbind(-1)
-    by_bin = bands.spread(offset)
-    for slope, cue in zip(slopes, cues):
-        by_bin = torch.addcmul(by_bin, bands.spread(slope), cue)
+    by_bin = _weighed_cues(bands.spread(offset), *map(bands.spread, slopes), *cues)
     odds = torch.cat([offset[..., :SINGLE_BINS], by_bin], ALONG_FREQ)
     mask = torch.sigmoid((odds + (weight.log() if isinstance(weight, Tensor) else math.log(weight))) * power)
     low = mask[..., :SINGLE_BINS]
@@ -57,6 +56,13 @@ def estimate_percussive(
     if bins > BINS:  # above 22 kHz, the highest mask goes on
         mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
     return mask[..., :bins].reshape(*batch, count, bins).mT, correction.reshape(*batch, *correction.shape[1:]).mT
+
+
+@fused
+def _weighed_cues(odds: Tensor, *slopes_then_cues: Tensor) -> Tensor:
+    for slope, cue in zip(slopes_then_cues[:CUES], slopes_then_cues[CUES:]):
+        odds = torch.addcmul(odds, slope, cue)
+    return odds
 
 
 def _filtered(x: Complex, taps: Tensor) -> Complex:

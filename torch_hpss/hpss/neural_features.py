@@ -5,12 +5,15 @@ sample rate. Complex values are kept as real and imaginary parts, which every co
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels.formulas import fused
+from ..kernels.graph import Real
 from ..ops.checks import Scalar
 from ..ops.levels import TIME
 from ..ops.neighbours import moving_average
@@ -53,6 +56,8 @@ class Complex(NamedTuple):
 
 def shifts(x: Tensor, dim: int, *steps: int) -> list[Tensor]:
     """For each of `steps`, the value that much further along the negative axis `dim`; zero past an edge."""
+    if isinstance(x, Real):
+        return [x.shifted(dim, step) for step in steps]
     before, after = max(0, -min(steps)), max(0, max(steps))
     padded = pad(x, (*(0, 0) * (-dim - 1), before, after))
     return [padded.narrow(dim, before + step, x.shape[dim]) for step in steps]
@@ -83,6 +88,26 @@ class Bands:
         return x[..., SINGLE_BINS:].contiguous() @ self._triangles
 
 
+@fused
+def _energy(real: Tensor, imag: Tensor) -> Tensor:
+    return torch.addcmul(real * real, imag, imag)
+
+
+@fused
+def _levelled(real: Tensor, imag: Tensor, level: Tensor) -> tuple[Tensor, ...]:
+    x = Complex(real, imag).scaled(level.rsqrt())
+    return *x, _energy(*x)
+
+
+@fused
+def _energy_changes(energy: Tensor) -> tuple[Tensor, ...]:
+    """Each bin's log energy and magnitude, its energy over three frames, and its lead over earlier and later ones."""
+    lifted = energy + _FLOOR
+    early, earlier, late, later, previous, following = shifts(energy, ALONG_TIME, -2, -3, 2, 3, -1, 1)
+    rise, fall = ((energy - other) / (lifted + other) for other in (early.lerp(earlier, 0.5), late.lerp(later, 0.5)))
+    return lifted.log(), lifted.sqrt(), previous.lerp(following, 0.5).lerp(energy, 0.5) + _FLOOR, rise, fall
+
+
 def describe(x: Complex, bands: Bands, frames: Tensor | None, has_phase: Scalar) -> tuple[Tensor, list[Tensor]]:
     """(item, frames, bands, FEATURES), and CUES tensors that tell apart the bins within each wide band.
 
@@ -92,15 +117,10 @@ def describe(x: Complex, bands: Bands, frames: Tensor | None, has_phase: Scalar)
     def smoothed(values: Tensor, size: int) -> Tensor:
         return moving_average(values.mT, size, TIME, frames).mT
 
-    energy = torch.addcmul(x.real * x.real, x.imag, x.imag)
-    level = smoothed(energy.mean(ALONG_FREQ, keepdim=True), LEVEL_FRAMES) + 1e-14
-    x, energy = x.scaled(level.rsqrt()), energy / level
-    lifted, band = energy + _FLOOR, bands.pool(energy) + _FLOOR
-    log_energy, log_band, magnitude = lifted.log(), band.log(), lifted.sqrt()
-    early, earlier, late, later, previous, following = shifts(energy, ALONG_TIME, -2, -3, 2, 3, -1, 1)
-    rise, fall = ((energy - other) / (lifted + other) for other in (early.lerp(earlier, 0.5), late.lerp(later, 0.5)))
-    around = previous.lerp(following, 0.5).lerp(energy, 0.5) + _FLOOR
-    band_magnitude = bands.pool(magnitude)
+    real, imag, energy = _levelled(*x, smoothed(_energy(*x).mean(ALONG_FREQ, keepdim=True), LEVEL_FRAMES) + 1e-14)
+    log_energy, magnitude, around, rise, fall = _energy_changes(energy)
+    band = bands.pool(energy) + _FLOOR
+    log_band, band_magnitude = band.log(), bands.pool(magnitude)
     of_magnitudes = [
         log_band / 4 + 0.5,
         (log_band - smoothed(log_band, TREND_FRAMES)) / 2,
@@ -110,10 +130,35 @@ def describe(x: Complex, bands: Bands, frames: Tensor | None, has_phase: Scalar)
         2 * bands.pool(rise * magnitude) / band_magnitude,
         2 * bands.pool(fall * magnitude) / band_magnitude,
     ]
-    of_phases, steadiness = _phase_features(x, energy, around, band, bands)
+    of_phases, steadiness = _phase_features(Complex(real, imag), energy, around, band, bands)
     features = torch.stack([*of_magnitudes, *(feature * has_phase * 1.5 for feature in of_phases)], -1)
-    prominence = (log_energy[..., SINGLE_BINS:] - bands.spread(log_band)).clamp_min(-6) * 0.5
+    prominence = _prominence(log_energy[..., SINGLE_BINS:], bands.spread(log_band))
     return features, [prominence, *(cue[..., SINGLE_BINS:] for cue in (rise, fall, steadiness * has_phase))]
+
+
+@fused
+def _prominence(log_energy: Tensor, log_band: Tensor) -> Tensor:
+    return (log_energy - log_band).clamp_min(-6) * 0.5
+
+
+@fused
+def _against_higher(real: Tensor, imag: Tensor, *, step: int) -> tuple[Tensor, ...]:
+    x = Complex(real, imag)
+    return tuple(x.shifts(ALONG_FREQ, step)[0].against(x))
+
+
+@fused
+def _advance(real: Tensor, imag: Tensor, *rotation: Tensor) -> tuple[Tensor, ...]:
+    x = Complex(real, imag)
+    return tuple(x.against(*x.shifts(ALONG_TIME, -1)).against(Complex(*rotation)))
+
+
+@fused
+def _change_of_advance(real: Tensor, imag: Tensor, around: Tensor) -> tuple[Tensor, ...]:
+    """The change, and its real part on a scale where a steady tone has 1."""
+    advance, inverse = Complex(real, imag), 1 / around
+    change = advance.shifts(ALONG_TIME, 1)[0].scaled(inverse).against(advance)
+    return *change, change.real * inverse
 
 
 def _phase_features(
@@ -124,16 +169,15 @@ def _phase_features(
     `around` is each bin's energy over three frames, and `band` each band's in one.
     """
 
-    def pooled(product: Complex, size: Tensor) -> list[Tensor]:
-        return [bands.pool(product.real) / size, bands.pool(product.imag) / size]
+    def pooled(product: Sequence[Tensor], size: Tensor) -> list[Tensor]:
+        return [bands.pool(part) / size for part in product]
 
     features = []
     # Along frequency, phase tells where in the window the energy lies.
-    for higher, its_energy in zip(x.shifts(ALONG_FREQ, 1, 2), shifts(energy, ALONG_FREQ, 1, 2)):
-        features += pooled(higher.against(x), (band + bands.pool(its_energy) + _FLOOR) / 2)
+    for step, its_energy in enumerate(shifts(energy, ALONG_FREQ, 1, 2), 1):
+        features += pooled(_against_higher(*x, step=step), (band + bands.pool(its_energy) + _FLOOR) / 2)
     # Along time, it tells the exact frequency, and then how much that changes.
-    advance = x.against(*x.shifts(ALONG_TIME, -1)).against(hop_rotation(energy))
+    advance = _advance(*x, *hop_rotation(energy))
     features += pooled(advance, (band + shifts(band, ALONG_TIME, -1)[0] + _FLOOR) / 2)
-    inverse = around.reciprocal()
-    change = advance.shifts(ALONG_TIME, 1)[0].scaled(inverse).against(advance)
-    return features + pooled(change, bands.pool(around)), change.real * inverse
+    *change, steadiness = _change_of_advance(advance[0], advance[1], around)
+    return features + pooled(change, bands.pool(around)), steadiness

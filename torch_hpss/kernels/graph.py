@@ -72,8 +72,11 @@ class Symbol:
     def __neg__(self: Any) -> Any:
         return self * -1
 
-    def addcmul(self: Any, first: Any, second: Any) -> Any:
-        return self + first * second
+    def addcmul(self: Any, first: Any, second: Any, *, value: int = 1) -> Any:
+        return {1: self + first * second, -1: self - first * second}[value]
+
+    def lerp(self: Any, end: Any, weight: Any) -> Any:
+        return self + (end - self) * weight
 
     def detach(self) -> Any:
         return self

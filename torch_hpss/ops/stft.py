@@ -28,11 +28,6 @@ def inverse_real_fft(spectra: Tensor, size: int) -> Tensor:
     return torch.fft.irfft(spectra, size)
 
 
-def _is_own_mirror(spectra: Tensor, size: int) -> Tensor:
-    """True at 0 Hz, and at the Nyquist frequency if `size` is even. Every other bin stands for two."""
-    return 2 * torch.arange(spectra.shape[-1], device=spectra.device) % size == 0
-
-
 @fused
 def _weigh_parts(z: Tensor, real: Tensor, imag: Tensor) -> Tensor:
     return torch.complex(z.real * real, z.imag * imag)
@@ -44,7 +39,7 @@ def real_ends(spectra: Tensor, size: int, weights: tuple[float, float] = (1.0, 1
     An inverse transform should ignore those parts, but cuFFT's does not at some sizes (PyTorch issue 154496).
     A real signal's spectrum has none, nor does it under a real mask.
     """
-    ends = _is_own_mirror(spectra, size).to(spectra.real.dtype)
+    ends = (2 * torch.arange(spectra.shape[-1], device=spectra.device) % size == 0).to(spectra.real.dtype)
     others = (1 - ends) * weights[1]
     return _weigh_parts(spectra, torch.add(others, ends, alpha=weights[0]), others)
 
@@ -93,8 +88,10 @@ class _Synthesis(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         (window,) = ctx.saved_tensors
         size = window.shape[0]
-        spectra = _Analysis.forward(grad, window, ctx.hop, ctx.count)
-        return real_ends(spectra, size, (1 / size, 2 / size)), None, None, None
+        spectra = _Analysis.forward(grad, window * (2 / size), ctx.hop, ctx.count)
+        ends = spectra[..., :: size // 2] if size % 2 == 0 else spectra[..., :1]
+        ends.mul_(0.5)  # they are their own mirror image, and every other bin stands for two
+        return spectra, None, None, None
 
 
 class STFT:
