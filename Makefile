@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := $(addprefix tests/test_,$(addsuffix .py,median median_filter smoothness streaming options scores configs api))
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test quick lint docs benchmark
 
 demo: .venv/runtime
 	$(BIN)/torch-hpss demo -o out/demo
 
-test: lint
+test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+quick: .venv/dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 $(QUICK)
+
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -24,15 +24,17 @@ def commands(page):
     return [shlex.split(match[1], comments=True) for match in found if match]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
 
 
-def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
+def test_the_readmes_commands_and_then_its_python_run(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert [cli(*words)[0] for words in commands(PAGES[0])] == [0] * 6
+    assert [cli(*words)[0] for words in commands(PAGES[0])] == [0] * 7
+    exec("\n".join(blocks(PAGES[0], "python")), {})
+    assert (tmp_path / "drums.wav").exists()
 
 
 def test_every_documented_flag_exists_and_every_flag_has_help(cli):

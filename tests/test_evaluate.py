@@ -37,10 +37,10 @@ def test_layouts_are_told_apart(tmp_path):
 
 
 def test_a_run_writes_its_tables_and_keeps_names_as_text(cli, tmp_path):
-    names, out = ["=1+1 [bold]", "<script>$x^{$"], tmp_path / "out"
+    names, out = ["=1+1 [bold]", "<script>"], tmp_path / "out"
     for index, name in enumerate(names):
         write_song(tmp_path / "songs" / name, transpose=index)
-    status, printed, _ = cli("evaluate", tmp_path / "songs", "-o", out, "--method", "two-stage", "--method", "music")
+    status, printed, said = cli("evaluate", tmp_path / "songs", "-o", out, "--method", "two-stage", "--method", "music")
     summary, page = strict_json(out / "summary.json"), (out / "report.html").read_text()
     assert (status, list(summary["methods"])) == (0, ["two-stage", "music", "scaled mixture", "ideal mask"])
     assert list(summary["scores"]) == ["harmonic", "percussive", "vocal"]
@@ -54,8 +54,18 @@ def test_a_run_writes_its_tables_and_keeps_names_as_text(cli, tmp_path):
         names[1],
     }
     assert "<script" not in page
-    assert (page.count("<audio"), page.count('src="'), page.count('src="data:')) == (8, 11, 11)
+    assert (page.count("<audio"), page.count('src="'), page.count('src="data:')) == (12, 15, 15)
+    assert all(text in page for text in ("true percussive", "no separation at all", "the method music, with its"))
+    assert "scored 2 song(s) in 4 rows" in said
     assert jobs.evaluate(tmp_path / "songs", out, methods=["two-stage", "music"]).done == 0
+
+
+def test_a_label_is_text_in_the_plots_and_the_report_shows_its_settings(tmp_path):
+    """Matplotlib raises on this label if it takes it for mathematics."""
+    method = {"name": "filter", "label": "<i>$x^{$", "options": {"kernel_size": 5}}
+    write_song(tmp_path / "song")
+    assert not jobs.evaluate(tmp_path / "song", tmp_path / "out", config={"methods": [method]}).failures
+    assert "&lt;i&gt;$x^{$</b>: the method filter, with kernel_size = 5." in (tmp_path / "out/report.html").read_text()
 
 
 def test_musevals_own_store_loads_the_tracks(tmp_path):

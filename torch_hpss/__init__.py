@@ -1,7 +1,10 @@
 """Batched, differentiable harmonic/percussive source separation.
 
-The public interface is what this module, `torch_hpss.functional` and `torch_hpss.jobs` list in `__all__`.
+The public interface is what this module, `functional`, `jobs` and `librosa` list in `__all__`.
 """
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from . import functional
 from .bss.array import ArrayHPSS
@@ -9,6 +12,7 @@ from .bss.auxiva import AuxIVA
 from .bss.ilrma import ILRMA
 from .bss.recording import Demixing
 from .bss.tfmbss import TFMBSS
+from .drums.candidates import Hits
 from .drums.detector import DrumDetector
 from .hpss.features import HPSSFeatures
 from .hpss.filter import FilterHPSS
@@ -25,6 +29,13 @@ from .ops.checks import HPSSError
 from .ops.layer import Separation
 from .registry import create
 
+if TYPE_CHECKING:
+    from .api.audio import load, save
+    from .api.dataset import StemDataset
+    from .api.long_audio import separate_in_chunks
+    from .api.metrics import museval_sdr
+    from .api.onnx_export import export_onnx
+
 __version__ = "0.1.0"
 __all__ = [
     "ILRMA",
@@ -36,6 +47,7 @@ __all__ = [
     "FilterHPSS",
     "HPSSError",
     "HPSSFeatures",
+    "Hits",
     "IterativeHPSS",
     "LearnedHPSS",
     "LongRangeHPSS",
@@ -43,10 +55,38 @@ __all__ = [
     "MusicHPSS",
     "NeuralHPSS",
     "Separation",
+    "StemDataset",
     "StreamingHPSS",
     "TwoStageHPSS",
     "create",
+    "export_onnx",
     "functional",
     "kernels_in_use",
+    "load",
+    "museval_sdr",
+    "save",
+    "separate_in_chunks",
     "use_kernels",
 ]
+
+# These need packages besides torch, so they are imported on first use.
+_HOMES = {
+    "StemDataset": ".api.dataset",
+    "export_onnx": ".api.onnx_export",
+    "load": ".api.audio",
+    "museval_sdr": ".api.metrics",
+    "save": ".api.audio",
+    "separate_in_chunks": ".api.long_audio",
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name in ("jobs", "librosa"):
+            return import_module(f".{name}", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name], __name__), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})

@@ -1,4 +1,4 @@
-"""The layers' stateless twins, on spectrograms shaped (..., freq, frames) or (..., channel, freq, frames)."""
+"""The layers' functional forms. They work on spectrograms: (..., freq, frames), or (..., channel, freq, frames)."""
 
 from .bss.array import array_hpss
 from .bss.auxiva import auxiva

@@ -1,7 +1,8 @@
 """The one table from names to layers."""
 
 import inspect
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, Literal, NamedTuple, overload
 
 from .bss.array import ArrayHPSS
 from .bss.auxiva import AuxIVA
@@ -23,46 +24,116 @@ from .ops.stft import window_size
 
 class Method(NamedTuple):
     layer: type[Separator]
+    use: str
     windows: dict[str, float] = {}  # noqa: RUF012
     """Window lengths in seconds. Kernels count frames and bins, so they scale along with them."""
     options: dict[str, Any] = {}  # noqa: RUF012
 
 
 _MUSIC, _ROOM = {"n_fft": 4096 / 44100}, {"n_fft": 0.128}
+_TWO_WINDOWS = {"n_fft": 2048 / 44100, "long_n_fft": 8192 / 44100}
 METHODS = {
-    "neural": Method(NeuralHPSS),
-    "music": Method(MusicHPSS),
-    "median": Method(MedianHPSS),
-    "iterative": Method(IterativeHPSS, _MUSIC),
-    "long-range": Method(LongRangeHPSS, _MUSIC),
-    "filter": Method(FilterHPSS, _MUSIC),
-    "two-stage": Method(TwoStageHPSS, {"n_fft": 2048 / 44100, "long_n_fft": 8192 / 44100}),
-    "streaming": Method(StreamingHPSS),
-    "learned": Method(LearnedHPSS),
-    "array": Method(ArrayHPSS, {"n_fft": 0.512}),
-    "tfmbss": Method(TFMBSS, _ROOM),
-    "tfmbss-joint": Method(TFMBSS, _ROOM, {"mask": "joint"}),
-    "tfmbss-iva": Method(TFMBSS, _ROOM, {"mask": "iva"}),
-    "auxiva": Method(AuxIVA, _ROOM),
-    "ilrma": Method(ILRMA, _ROOM),
+    "neural": Method(NeuralHPSS, "our best for produced music: a small trained network; the default"),
+    "music": Method(MusicHPSS, "our best for produced music with no trained weights"),
+    "median": Method(MedianHPSS, "librosa's method and results; a quick front end"),
+    "iterative": Method(IterativeHPSS, "each bin goes to the part whose neighbours are stronger", _MUSIC),
+    "long-range": Method(LongRangeHPSS, "like iterative, with smoothness over several neighbours", _MUSIC),
+    "filter": Method(FilterHPSS, "one pass of moving averages; the simplest", _MUSIC),
+    "two-stage": Method(TwoStageHPSS, "sets the voice apart as a third part", _TWO_WINDOWS),
+    "streaming": Method(StreamingHPSS, "live audio, with under 100 ms of delay"),
+    "learned": Method(LearnedHPSS, "music plus a tiny network, which needs --weights from `train`"),
+    "array": Method(ArrayHPSS, "our best for two microphones in a room", {"n_fft": 0.512}),
+    "tfmbss": Method(TFMBSS, "two microphones, steered by the exclusive HPSS mask", _ROOM),
+    "tfmbss-joint": Method(TFMBSS, "two microphones, steered by the joint HPSS mask", _ROOM, {"mask": "joint"}),
+    "tfmbss-iva": Method(TFMBSS, "two or more microphones, steered by IVA's source model", _ROOM, {"mask": "iva"}),
+    "auxiva": Method(AuxIVA, "two or more microphones; the usual blind baseline", _ROOM),
+    "ilrma": Method(ILRMA, "two or more microphones; a blind baseline with a low-rank model", _ROOM),
 }
 
 
-def create(name: str, *, sample_rate: int, **options: Any) -> Any:
-    """The layer called `name`, with its windows scaled to `sample_rate`. `options` go to the layer and win.
+@overload
+def create(name: Literal["neural"], *, sample_rate: int, **options: Any) -> NeuralHPSS: ...
+@overload
+def create(name: Literal["music"], *, sample_rate: int, **options: Any) -> MusicHPSS: ...
+@overload
+def create(name: Literal["median"], *, sample_rate: int, **options: Any) -> MedianHPSS: ...
+@overload
+def create(name: Literal["iterative"], *, sample_rate: int, **options: Any) -> IterativeHPSS: ...
+@overload
+def create(name: Literal["long-range"], *, sample_rate: int, **options: Any) -> LongRangeHPSS: ...
+@overload
+def create(name: Literal["filter"], *, sample_rate: int, **options: Any) -> FilterHPSS: ...
+@overload
+def create(name: Literal["two-stage"], *, sample_rate: int, **options: Any) -> TwoStageHPSS: ...
+@overload
+def create(name: Literal["streaming"], *, sample_rate: int, **options: Any) -> StreamingHPSS: ...
+@overload
+def create(name: Literal["learned"], *, sample_rate: int, **options: Any) -> LearnedHPSS: ...
+@overload
+def create(name: Literal["array"], *, sample_rate: int, **options: Any) -> ArrayHPSS: ...
+@overload
+def create(name: Literal["tfmbss", "tfmbss-joint", "tfmbss-iva"], *, sample_rate: int, **options: Any) -> TFMBSS: ...
+@overload
+def create(name: Literal["auxiva"], *, sample_rate: int, **options: Any) -> AuxIVA: ...
+@overload
+def create(name: Literal["ilrma"], *, sample_rate: int, **options: Any) -> ILRMA: ...
+@overload
+def create(name: str, *, sample_rate: int, **options: Any) -> Separator: ...
+def create(name: str, *, sample_rate: int, **options: Any) -> Separator:
+    """Make a layer by name, with its windows scaled to the sample rate.
 
-    "median" keeps librosa's defaults at every rate.
+    Args:
+        name: Such as "neural", "median" or "array". `torch-hpss methods` lists them all.
+        sample_rate: Of the audio that the layer will get, in Hz. "median" keeps librosa's defaults at every rate.
+        **options: For the layer. They win over the scaled windows.
 
-    >>> create("tfmbss", sample_rate=16000, n_iter=200).stft
-    n_fft=2048, hop_length=1024
+    Returns:
+        An `nn.Module` from a (..., time) waveform to a named tuple of parts of the same shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> layer = torch_hpss.create("iterative", sample_rate=16000, n_iter=20)
+        >>> layer(torch.randn(2, 8000)).harmonic.shape
+        torch.Size([2, 8000])
     """
+    if name == "librosa":
+        raise checks.HPSSError("unknown method 'librosa'. Did you mean 'median', which gives its results?")
     method, sample_rate = METHODS[checks.one_of("method", name, METHODS)], checks.rate(sample_rate)
-    accepted = inspect.signature(method.layer).parameters
+    accepted = parameters_of(name)
+    check_option_names(name, options, accepted)
     for option, value in options.items():
-        annotation = accepted[checks.one_of(f"{name} option", option, accepted)].annotation
-        if annotation in (bool, bool | None) and not isinstance(value, bool | None):  # any text would count as true
+        is_flag = accepted[option].annotation in (bool, bool | None)
+        if is_flag and not isinstance(value, bool | None):  # any text would count as true
             raise checks.HPSSError(f"{option} must be true or false, got {value!r}")
-    scaled = {key: min(window_size(span, sample_rate), checks.MAX_N_FFT) for key, span in method.windows.items()}
-    if "sample_rate" in accepted:
-        scaled["sample_rate"] = sample_rate
-    return method.layer(**(scaled | method.options | options))
+    return method.layer(**(_settings_for(name, sample_rate) | options))
+
+
+def check_option_names(name: str, options: Iterable[str], accepted: Collection[str]) -> None:
+    """Refuse an option that is not in `accepted`. If other methods have it, say which."""
+    for option in options:
+        if option not in accepted and (owners := [other for other in METHODS if option in parameters_of(other)]):
+            hint = f"It belongs to {', '.join(owners)}. Choose from: {', '.join(accepted)}"
+            raise checks.HPSSError(f"unknown {name} option {option!r}. {hint}")
+        checks.one_of(f"{name} option", option, accepted)
+
+
+def default_options(name: str, sample_rate: int) -> dict[str, Any]:
+    """Every option of a method with the value that it takes if not given. `None` means that it is not in use."""
+    layer = create(name, sample_rate=sample_rate)
+    holders = [layer, *(getattr(layer, part, None) for part in ("stft", "unroll"))]
+    chosen = {key: value for holder in holders for key, value in getattr(holder, "__dict__", {}).items()}
+    chosen |= getattr(getattr(layer, "settings", None), "fixed", {})
+    stated = {key: parameter.default for key, parameter in parameters_of(name).items()} | _settings_for(
+        name, sample_rate
+    )
+    return {key: chosen.get(key) if value is None else value for key, value in stated.items()}
+
+
+def parameters_of(name: str) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(METHODS[name].layer).parameters
+
+
+def _settings_for(name: str, sample_rate: int) -> dict[str, Any]:
+    method = METHODS[name]
+    settings = {key: min(window_size(span, sample_rate), checks.MAX_N_FFT) for key, span in method.windows.items()}
+    return settings | ({"sample_rate": sample_rate} if "sample_rate" in parameters_of(name) else {}) | method.options

@@ -33,6 +33,16 @@ class ArrayHPSS(SpatialSeparator):
         kernel_size: The guiding medians, (frames, bins) of the short window.
         n_fft: The long window. The default is 512 ms at 16 kHz. The hop is a quarter of it.
         callback: Called with the index and the `Demixing` so far after each update.
+
+    Returns:
+        When called on a (..., channel, time) recording, `Separation(harmonic, percussive)`, each of that shape. It is
+        what every microphone would have heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.ArrayHPSS()(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     pair_only = True
@@ -87,9 +97,23 @@ class ArrayHPSS(SpatialSeparator):
 
 
 def array_hpss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:
-    """`ArrayHPSS` for a complex (..., 2, freq, frames) tensor; see `tfmbss`.
+    """The functional form of `ArrayHPSS`.
 
-    It moves between window lengths, so the spectrogram must come from a Hann window and a hop of a quarter of it.
+    Args:
+        spectrogram: Complex, (..., 2, freq, frames). The method moves between window lengths, so it must come from a
+            Hann window with a hop of a quarter of it.
+        demixing: Return the `Demixing` in place of the parts.
+        **options: Those of `ArrayHPSS`, less `n_fft`.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape. It is what every microphone would have
+        heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(2, 4097, 12, dtype=torch.complex64)
+        >>> torch_hpss.functional.array_hpss(spectrogram).harmonic.shape
+        torch.Size([2, 4097, 12])
     """
     check_spectrogram(spectrogram)
     n_fft = 2 * (spectrogram.shape[-2] - 1)

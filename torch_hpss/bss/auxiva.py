@@ -19,8 +19,22 @@ def _laplace_weights(energies: Tensor) -> tuple[Tensor]:
 class AuxIVA(ProjectionSeparator):
     """Separate as many sources as channels by taking each one's frequencies to rise and fall together.
 
-    The least steady output is the percussive part, and the others together are the harmonic part. There is
-    nothing random in it. The options are as in `TFMBSS`.
+    The least steady output is the percussive part, and the others together are the harmonic part. There is nothing
+    random in it.
+
+    Args:
+        n_iter: Updates of the demixing matrices.
+        reassign, callback, n_fft, hop_length, window, checkpoint, grad_steps: As in `TFMBSS`.
+
+    Returns:
+        When called on a (..., channel, time) recording, `Separation(harmonic, percussive)`, each of that shape. It is
+        what every microphone would have heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.AuxIVA(n_iter=5)(torch.randn(3, 16000))
+        >>> harmonic.shape
+        torch.Size([3, 16000])
     """
 
     def __init__(
@@ -43,5 +57,21 @@ class AuxIVA(ProjectionSeparator):
 
 
 def auxiva(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:
-    """`AuxIVA` for a complex (..., channel, freq, frames) tensor; see `tfmbss`."""
+    """The functional form of `AuxIVA`.
+
+    Args:
+        spectrogram: Complex, (..., channel, freq, frames).
+        demixing: Return the `Demixing` in place of the parts.
+        **options: Those of `AuxIVA`, less the STFT's.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape. It is what every microphone would have
+        heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(2, 257, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.auxiva(spectrogram, n_iter=5).harmonic.shape
+        torch.Size([2, 257, 50])
+    """
     return on_spectrogram(AuxIVA, spectrogram, demixing, options)

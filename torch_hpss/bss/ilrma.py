@@ -37,8 +37,18 @@ class ILRMA(ProjectionSeparator):
     Args:
         n_basis: The rank of each source's variance.
         seed: Sets the starting factors, alike on every device and for every item.
+        n_iter: Updates of the demixing matrices.
+        reassign, callback, n_fft, hop_length, window, checkpoint, grad_steps: As in `TFMBSS`.
 
-    The other options are as in `TFMBSS`.
+    Returns:
+        When called on a (..., channel, time) recording, `Separation(harmonic, percussive)`, each of that shape. It is
+        what every microphone would have heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.ILRMA(n_iter=5)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     def __init__(
@@ -83,5 +93,21 @@ class ILRMA(ProjectionSeparator):
 
 
 def ilrma(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:
-    """`ILRMA` for a complex (..., channel, freq, frames) tensor; see `tfmbss`."""
+    """The functional form of `ILRMA`.
+
+    Args:
+        spectrogram: Complex, (..., channel, freq, frames).
+        demixing: Return the `Demixing` in place of the parts.
+        **options: Those of `ILRMA`, less the STFT's.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape. It is what every microphone would have
+        heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(2, 257, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.ilrma(spectrogram, n_iter=5).harmonic.shape
+        torch.Size([2, 257, 50])
+    """
     return on_spectrogram(ILRMA, spectrogram, demixing, options)

@@ -30,7 +30,15 @@ KERNEL_SIZE = (9, 15)
 
 
 class Demixing(NamedTuple):
-    """A time-invariant linear separation."""
+    """What a multichannel layer estimates: one matrix for each frequency, fixed over time.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> layer = torch_hpss.AuxIVA(n_iter=5)
+        >>> demixing = layer.demixing(torch.randn(2, 16000))
+        >>> layer.demix(torch.randn(2, 48000), demixing).harmonic.shape  # other audio from the same room
+        torch.Size([2, 48000])
+    """
 
     matrices: Tensor
     """(..., freq, source, channel): the sources are `matrices @ x`, up to a scale for each frequency."""
@@ -67,9 +75,21 @@ def split_images(demixing: Demixing, spectrogram: Tensor) -> Separation:
 
 
 def project_back(matrices: Tensor, spectrogram: Tensor) -> Tensor:
-    """Every source's image, (..., source, channel, freq, frames). They add up to `spectrogram`.
+    """Each separated source as every microphone hears it.
 
-    `matrices` is (..., freq, source, channel) and `spectrogram` is (..., channel, freq, frames).
+    Args:
+        matrices: (..., freq, source, channel), as in `Demixing.matrices`.
+        spectrogram: Complex, (..., channel, freq, frames).
+
+    Returns:
+        (..., source, channel, freq, frames). The sources add up to `spectrogram`.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(3, 257, 50, dtype=torch.complex64)
+        >>> found = torch_hpss.functional.auxiva(spectrogram, n_iter=5, demixing=True)
+        >>> torch_hpss.functional.project_back(found.matrices, spectrogram).shape
+        torch.Size([3, 3, 257, 50])
     """
     check_spectrogram(spectrogram)
     channels, bins = spectrogram.shape[-3:-1]

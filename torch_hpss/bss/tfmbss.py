@@ -97,6 +97,16 @@ class TFMBSS(SpatialSeparator):
         n_fft, hop_length, window: The STFT. The default is the paper's 128 ms and 64 ms at 16 kHz.
         checkpoint, grad_steps: Memory for gradients, as in `IterativeHPSS`.
         learnable: Which of "mu1", "mu2" and "alpha" to train.
+
+    Returns:
+        When called on a (..., channel, time) recording, `Separation(harmonic, percussive)`, each of that shape. It is
+        what every microphone would have heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.TFMBSS(n_iter=5)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     def __init__(
@@ -217,8 +227,21 @@ class TFMBSS(SpatialSeparator):
 
 
 def tfmbss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:
-    """The two images of a complex (..., channel, freq, frames) tensor, or with `demixing` the `Demixing`.
+    """The functional form of `TFMBSS`. For each of more than two sources, pass the demixing to `project_back`.
 
-    `options` are those of `TFMBSS`, less the STFT's. `project_back` gives every source of more than two.
+    Args:
+        spectrogram: Complex, (..., channel, freq, frames).
+        demixing: Return the `Demixing` in place of the parts.
+        **options: Those of `TFMBSS`, less the STFT's.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape. It is what every microphone would have
+        heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(2, 257, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.tfmbss(spectrogram, n_iter=5).harmonic.shape
+        torch.Size([2, 257, 50])
     """
     return on_spectrogram(TFMBSS, spectrogram, demixing, options)

@@ -52,8 +52,8 @@ def say(message: object) -> None:
 
 
 def assignments(flag: str, given: Iterable[str] | None) -> dict[str, str]:
-    for text in (text for text in given or () if "=" not in text):
-        raise UsageError(f"{flag} takes KEY=VALUE, got {text!r}")
+    if malformed := [text for text in given or () if "=" not in text]:
+        raise UsageError(f"{flag} takes KEY=VALUE, got {malformed[0]!r}")
     return dict(text.split("=", 1) for text in given or ())
 
 
@@ -98,13 +98,14 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     console.print(plain(title), table)
 
 
-def finish(outcome: Outcome, out: Path) -> None:
-    """Say how it went, and exit with 1 if any input failed."""
+def finish(outcome: Outcome, out: Path, unit: str = "") -> None:
+    """Say how it went, and exit with 1 if any input failed. `unit` says what is counted, if that is not files."""
     if speaks_for_all() and outcome.passed_over:
         commonest = Counter(outcome.passed_over).most_common(6)
         kinds = ", ".join(f"{count} {suffix or 'with no extension'}" for suffix, count in commonest)
         say(f"passed over {sum(outcome.passed_over.values())} file(s) that are not audio: {kinds}")
     if speaks_for_all():
-        say(f"{outcome.done} done, {outcome.skipped} already there, {len(outcome.failures)} failed; results in {out}")
+        counts = f"{outcome.done} done, {outcome.skipped} already there, {len(outcome.failures)} failed"
+        say(f"{unit}{counts}; results in {out}")
     if outcome.failures:
         raise typer.Exit(1)

@@ -50,4 +50,6 @@ def drums(
         songs = [*outcome.summary["songs"].items(), ("pooled", outcome.summary["pooled"])]
         rows = [[name, drum, *figures.values()] for name, song in songs for drum, figures in song.items()]
         console.print_table("Hits within 30 ms", ["song", "drum", *songs[0][1]["kick"]], rows, names=2)
+    if console.speaks_for_all() and outcome.done + outcome.skipped:
+        console.say("hits: " + ", ".join(f"{count} {drum}" for drum, count in outcome.hits.items()))
     console.finish(outcome, out)

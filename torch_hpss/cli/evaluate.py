@@ -47,9 +47,12 @@ def evaluate(
             overwrite=overwrite,
             progress=progress,
         )
+    unit = "scores of one row on one song: "
     if outcome.summary:
         _print(outcome.summary)
-    console.finish(outcome, out)
+        rows = outcome.summary["methods"].values()
+        unit = f"scored {len({name for row in rows for name in row['songs']})} song(s) in {len(rows)} rows; {unit}"
+    console.finish(outcome, out, unit)
 
 
 def _print(summary: dict[str, Any]) -> None:

@@ -1,9 +1,11 @@
 """The `torch-hpss` program."""
 
 import sys
+from typing import Annotated
 
 import typer
 
+from .. import __version__
 from ..ops.checks import HPSSError
 from ..runs.outcome import UsageError, is_disk_full
 from .console import say
@@ -11,6 +13,7 @@ from .demo import demo
 from .doctor import doctor
 from .drums import drums
 from .evaluate import evaluate
+from .methods import methods
 from .separate import separate
 from .train import train
 
@@ -23,8 +26,23 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, separate, evaluate, train, drums, doctor):
+for command in (demo, separate, evaluate, train, drums, methods, doctor):
     app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"torch-hpss {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

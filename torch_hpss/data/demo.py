@@ -37,7 +37,22 @@ def _note(pitch: float, beats: float, rate: int, partials: int, vibrato: float =
 
 
 def demo_song(rate: int = 44100, seconds: float = 8.0, transpose: int = 0) -> Stems:
-    """Drums, bass, chords and a melody with vibrato, in mono at 120 beats a minute."""
+    """A synthesised song: drums, bass, chords and a melody with vibrato, in mono at 120 beats a minute.
+
+    Args:
+        rate: The sample rate in Hz.
+        seconds: Its length.
+        transpose: Semitones to move the pitched parts by.
+
+    Returns:
+        An object whose `mixture`, `harmonic` and `percussive` are (1, time) waveforms. Its `stems` maps "drums",
+        "bass", "other" and "vocals" to theirs, and `rate` is the sample rate.
+
+    Examples:
+        >>> from torch_hpss import jobs
+        >>> jobs.demo_song(8000, seconds=2).mixture.shape
+        torch.Size([1, 16000])
+    """
     stems = {name: torch.zeros(1, round(seconds * rate)) for name in ("drums", "bass", "other", "vocals")}
 
     def place(stem: str, time: float, sound: Tensor) -> None:

@@ -81,9 +81,20 @@ def write_weights(path: Path, model: Trainable, **details: Any) -> None:
 
 
 def save_weights(model: Trainable, path: str | Path) -> None:
-    """Write the network of a `NeuralHPSS` or `LearnedHPSS`, for `load_weights` and `--weights`.
+    """Write a layer's network, for `load_weights` and `--weights`.
 
-    An existing file is refused. The options `weight` and `power` are not part of the network, and are not stored.
+    Args:
+        model: A `NeuralHPSS` or a `LearnedHPSS`. The options `weight` and `power` are not part of the network, and are
+            not stored.
+        path: A file that does not exist yet.
+
+    Returns:
+        Nothing.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> jobs.save_weights(torch_hpss.NeuralHPSS(), "mine.safetensors")
     """
     if not isinstance(model, Trainable):
         raise HPSSError(f"model must be a NeuralHPSS or a LearnedHPSS, got {type(model).__name__}")
@@ -93,13 +104,29 @@ def save_weights(model: Trainable, path: str | Path) -> None:
 
 
 def load_weights(path: str | Path, *, sample_rate: int, **options: Any) -> Trainable:
-    """The `NeuralHPSS` or `LearnedHPSS` in `path`, set up for `sample_rate`. `options` go to a `NeuralHPSS`."""
+    """The layer that a weights file holds.
+
+    Args:
+        path: A file from `train` or `save_weights`.
+        sample_rate: Of the audio that the layer will get.
+        **options: For a `NeuralHPSS`.
+
+    Returns:
+        A `NeuralHPSS` or a `LearnedHPSS`.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> jobs.save_weights(torch_hpss.NeuralHPSS(), "mine.safetensors")
+        >>> jobs.load_weights("mine.safetensors", sample_rate=16000).sample_rate
+        16000
+    """
     path = Path(path)
     tensors, details = read_tensors(path, "weights")
     if details["method"] == "neural":
         if "version" in options:
             raise HPSSError("version chooses among the shipped weights, so it has no effect with a weights file")
-        neural: NeuralHPSS = create("neural", sample_rate=sample_rate, **options)
+        neural = create("neural", sample_rate=sample_rate, **options)
         load_state(neural.network, tensors, path)
         return neural.eval()
     if options:

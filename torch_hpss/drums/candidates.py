@@ -10,7 +10,15 @@ FRAME_SECONDS = 0.01
 
 
 class Hits(NamedTuple):
-    """One drum's hits."""
+    """One drum's hits, as `DrumDetector` returns them.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> from torch_hpss.jobs import demo_song
+        >>> hits = torch_hpss.DrumDetector(sample_rate=16000)(demo_song(16000).mixture)
+        >>> hits["kick"].times.shape == hits["kick"].strengths.shape
+        True
+    """
 
     times: Tensor
     """Onsets in seconds, ascending, as float64."""

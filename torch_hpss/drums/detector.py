@@ -1,6 +1,7 @@
 """The drum detector as a module, and its way through long audio."""
 
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -21,14 +22,23 @@ SECTION_SECONDS, MARGIN_SECONDS = 90, 2
 class DrumDetector(nn.Module):
     """Find hi-hat, kick and snare hits by adapting one template of each drum to the song.
 
-    It takes one song, (time,) or (channel, time), and returns `{drum: Hits(times, strengths, template)}`. Unlike
-    the separating layers it has no gradient, and it reads the number of hits on the host. Audio longer than 90 s
+    Unlike the separating layers it has no gradient, and it reads the number of hits on the host. Audio longer than 90 s
     is taken in sections, each with its own templates; the template returned is that of the busiest section.
 
     Args:
         sample_rate: Of the song and the seeds.
         method: "default"; "paper", adaptation and thresholds as published; or "seed", its baseline without adaptation.
         seeds: A one-shot waveform for any of the drums, in place of the synthesised one.
+
+    Returns:
+        When called on one song, (time,) or (channel, time), a dict from "hihat", "kick" and "snare" to `Hits`.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> from torch_hpss.jobs import demo_song
+        >>> hits = torch_hpss.DrumDetector(sample_rate=16000)(demo_song(16000).mixture)
+        >>> sorted(hits)
+        ['hihat', 'kick', 'snare']
     """
 
     def __init__(self, *, sample_rate: int, method: str = "default", seeds: Mapping[str, Tensor] | None = None) -> None:
@@ -41,6 +51,10 @@ class DrumDetector(nn.Module):
             if not channels.any():
                 raise HPSSError(f"the {drum} seed is silent")
             self.seeds[drum] = channels[channels.abs().amax(1).argmax()] / peak_scale(channels, 2)[0]
+
+    if TYPE_CHECKING:
+
+        def __call__(self, waveform: Tensor) -> dict[str, Hits]: ...
 
     def forward(self, waveform: Tensor) -> dict[str, Hits]:
         channels = _as_channels(waveform, "waveform")

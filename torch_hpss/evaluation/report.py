@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 from collections.abc import Iterator, Mapping
 from importlib import resources
 from typing import Any, NamedTuple
@@ -12,8 +13,13 @@ import soundfile
 from torch import Tensor
 
 from . import plots
+from .scores import IDEAL, SCALED
 
 CSV_HEADER = ("method", "song", "part", "metric", "score", "notes")
+_REFERENCE_ROWS = {
+    SCALED: "no separation at all, only three quarters and a quarter of the mixture. Any method should beat it.",
+    IDEAL: "a mask computed from the true stems. It shows about the best that masking a spectrogram can do.",
+}
 
 
 class Example(NamedTuple):
@@ -72,11 +78,27 @@ def _rendered(example: Example) -> dict[str, Any]:
     return {"title": example.title, "picture": picture, "players": players}
 
 
+def _listed(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {json.dumps(value)}" for name, value in settings.items())
+
+
+def _describe(label: str, settings: Mapping[str, Any]) -> str:
+    """What a row of the table is."""
+    if "method" not in settings:
+        return _REFERENCE_ROWS.get(label, "stems read from the folder of this name.")
+    options = _listed(settings["options"]) or "its default options"
+    weights = f", and the weights whose SHA-256 starts with {settings['weights'][:12]}" if settings["weights"] else ""
+    return f"the method {settings['method']}, with {options}{weights}."
+
+
 def html_report(summary: Mapping[str, Any], figures: Mapping[str, bytes], examples: list[Example]) -> str:
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    shared = summary["methods"][SCALED]["settings"]
     return jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
         summary=summary,
         columns=columns(summary),
+        describe=_describe,
+        shared_settings=_listed({name: value for name, value in shared.items() if value is not None}),
         figures={name: _inline(data, "image/png") for name, data in figures.items()},
         examples=[_rendered(example) for example in examples],
     )

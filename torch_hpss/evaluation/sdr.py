@@ -1,4 +1,7 @@
-"""Signal-to-distortion ratios in torch. Sources are stacked as (source, channel, time) unless said otherwise."""
+"""Signal-to-distortion ratios in torch. Sources are stacked as (source, channel, time) unless said otherwise.
+
+`Windows` also takes batch axes after the first.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,9 +19,9 @@ def _windows(x: Tensor, window: int) -> Tensor:
 def silent_windows(sources: Tensor, window: int, *, by_sum: bool = True) -> Tensor:
     """(source, windows). museval calls a window silent when its channels sum to zero throughout."""
     framed = _windows(sources, window)
-    if by_sum and framed.shape[1] > 1:
-        framed = framed.sum(1, keepdim=True)
-    return (framed.amax((1, 3)) == 0) & (framed.amin((1, 3)) == 0)
+    if by_sum and framed.shape[-3] > 1:
+        framed = framed.sum(-3, keepdim=True)
+    return (framed.amax((-3, -1)) == 0) & (framed.amin((-3, -1)) == 0)
 
 
 class Windows(NamedTuple):
@@ -34,13 +37,13 @@ class Windows(NamedTuple):
     @classmethod
     def of(cls, references: Tensor, estimates: Tensor, window: int) -> "Windows":
         def energies(x: Tensor) -> Tensor:
-            return torch.linalg.vector_norm(_windows(x, window), dim=-1).double().square().sum(1)
+            return torch.linalg.vector_norm(_windows(x, window), dim=-1).double().square().sum(-2)
 
         def zero(by_sum: bool) -> Tensor:
             return torch.stack([silent_windows(x, window, by_sum=by_sum) for x in (references, estimates)])
 
         cancelling = zero(by_sum=True)
-        silent = zero(by_sum=False) if references.shape[1] > 1 and cancelling.any() else cancelling
+        silent = zero(by_sum=False) if references.shape[-2] > 1 and cancelling.any() else cancelling
         return cls(energies(references), energies(estimates - references), silent, cancelling)
 
     def then(self, later: "Windows") -> "Windows":

@@ -1,6 +1,7 @@
 """Harmonic and percussive spectrograms as input channels for a network."""
 
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -31,7 +32,7 @@ def mel_filters(n_mels: int, n_fft: int, sample_rate: int, like: Tensor) -> Tens
 
 
 class HPSSFeatures(nn.Module):
-    """(..., time) to (..., 2, bands, frames): harmonic then percussive, with no inverse transform.
+    """The two parts' spectrograms as input channels for a network, with no inverse transform.
 
     Args:
         separator: A single-channel layer with one STFT; `MedianHPSS()` if not given.
@@ -39,8 +40,15 @@ class HPSSFeatures(nn.Module):
         n_mels, sample_rate: For the mel scales. 128 bands if not given.
         floor: Added before a logarithm. 1e-5 if not given.
 
-    >>> HPSSFeatures(scale="log-mel", n_mels=64, sample_rate=16000)(torch.randn(3, 16000)).shape
-    torch.Size([3, 2, 64, 32])
+    Returns:
+        When called on a (..., time) waveform, one tensor of shape (..., 2, bands, frames), harmonic and then
+        percussive.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> features = torch_hpss.HPSSFeatures(scale="log-mel", n_mels=64, sample_rate=16000)
+        >>> features(torch.randn(3, 16000)).shape
+        torch.Size([3, 2, 64, 32])
     """
 
     def __init__(
@@ -64,6 +72,10 @@ class HPSSFeatures(nn.Module):
         self.n_mels = checks.whole("n_mels", 128 if n_mels is None else n_mels, 1, 4096)
         self.sample_rate = 0 if sample_rate is None else checks.rate(sample_rate)
         self.floor = checks.number("floor", 1e-5 if floor is None else floor)
+
+    if TYPE_CHECKING:
+
+        def __call__(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Tensor: ...
 
     def forward(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Tensor:
         """Frames past an item's length hold what silence gives."""

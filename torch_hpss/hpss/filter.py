@@ -33,7 +33,22 @@ def filter_hpss(
     power: Scalar = MASK_POWER,
     mask: bool = False,
 ) -> Separation:
-    """Split a complex or magnitude (..., freq, frames) tensor; see `FilterHPSS`."""
+    """The functional form of `FilterHPSS`.
+
+    Args:
+        spectrogram: Complex values or magnitudes, (..., freq, frames).
+        kernel_size, gamma, power: As in `FilterHPSS`.
+        mask: Return the two masks, from 0 to 1, in place of the parts.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.filter_hpss(spectrogram).harmonic.shape
+        torch.Size([1025, 50])
+    """
     harmonic = _harmonic_mask(
         energy(level_spectrogram(spectrogram)[0]),
         None,
@@ -53,6 +68,15 @@ class FilterHPSS(MaskingSeparator):
         power: Exponent of the mask, on the estimated magnitudes.
         n_fft, hop_length, win_length, window: The STFT, as in librosa. The default suits 44.1 kHz.
         learnable: Which of "gamma" and "power" to train.
+
+    Returns:
+        When called on a (..., time) waveform, `Separation(harmonic, percussive)`, each of that shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.FilterHPSS()(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     def __init__(

@@ -108,9 +108,22 @@ def iterative_hpss(
     checkpoint: bool = False,
     grad_steps: int | None = None,
 ) -> Separation:
-    """Split a complex or magnitude (..., freq, frames) tensor; see `IterativeHPSS`.
+    """The functional form of `IterativeHPSS`.
 
-    `init` holds starting (harmonic, percussive) spectrograms; without it each part starts as half the input.
+    Args:
+        spectrogram: Complex values or magnitudes, (..., freq, frames).
+        n_iter, weights, power, form, checkpoint, grad_steps: As in `IterativeHPSS`.
+        init: The harmonic and percussive spectrograms to start from. By default each is half the input.
+        mask: Return the two masks, from 0 to 1, in place of the parts.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.iterative_hpss(spectrogram, n_iter=30).harmonic.shape
+        torch.Size([1025, 50])
     """
     levelled, scale = level_spectrogram(spectrogram)
     if init is not None and (len(init) != 2 or any(part.shape != spectrogram.shape for part in init)):
@@ -138,6 +151,15 @@ class IterativeHPSS(MaskingSeparator):
         checkpoint: Recompute updates in the backward pass rather than store them.
         grad_steps: Let gradients flow through only this many final updates.
         learnable: Which of "weights" and "power" to train.
+
+    Returns:
+        When called on a (..., time) waveform, `Separation(harmonic, percussive)`, each of that shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.IterativeHPSS(n_iter=20)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     def __init__(

@@ -30,6 +30,15 @@ class LearnedHPSS(MaskingSeparator):
         sample_rate: Sets the windows. Bins have the same width at any rate, so weights serve them all.
         channels: Width of the network. 16 gives about 9,400 parameters, and 64 about 150,000.
         seed: Sets the hidden layers' starting values, leaving torch's global generator alone.
+
+    Returns:
+        When called on a (..., time) waveform, `Separation(harmonic, percussive)`, each of that shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.LearnedHPSS(sample_rate=16000)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     def __init__(self, *, sample_rate: int = 44100, channels: int = 16, seed: int = 0) -> None:
@@ -82,7 +91,24 @@ class LearnedHPSS(MaskingSeparator):
 def learned_hpss(
     spectrogram: Tensor, *, model: LearnedHPSS, guides: Sequence[Tensor] = (), mask: bool = False
 ) -> Separation:
-    """`music_hpss` with `model`'s correction, for a spectrogram from `model`'s window."""
+    """The functional form of `LearnedHPSS`.
+
+    Args:
+        spectrogram: Complex values or magnitudes, (..., freq, frames), from the model's window.
+        model: The layer whose network to use.
+        guides: As in `music_hpss`.
+        mask: Return the two masks, from 0 to 1, in place of the parts.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> model = torch_hpss.LearnedHPSS(sample_rate=22050)
+        >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.learned_hpss(spectrogram, model=model).harmonic.shape
+        torch.Size([1025, 50])
+    """
     with full_precision(spectrogram):
         harmonic = model.refine(*spectrogram_odds(spectrogram, guides, model.start.sample_rate), None)
     return apply_masks(spectrogram, harmonic, None, mask)

@@ -99,10 +99,24 @@ def long_range_objective(
     mu: Scalar = MU,
     norm: str = "squared",
 ) -> Tensor:
-    """J = S_time(H) + w S_freq(P) + mu KL(Y^2 | H^2 + P^2), one value an item.
+    """The cost that `long_range_hpss` lowers: J = S_time(H) + w S_freq(P) + mu KL(Y^2 | H^2 + P^2).
 
-    The three tensors are (..., freq, frames) magnitudes raised to gamma, as the callback of `long_range_hpss`
-    receives them. With `norm="absolute"` it is section 4.3's objective for xi = 1, which medians only approach.
+    S is a part's roughness along one axis, and KL the divergence of the parts' sum from the input.
+
+    Args:
+        target: Y, the input's magnitudes raised to gamma, (..., freq, frames).
+        harmonic, percussive: H and P, as the callback of `long_range_hpss` receives them.
+        ranges, w, mu: As in `LongRangeHPSS`.
+        norm: "squared"; or "absolute", the paper's section 4.3 for xi = 1, which the medians only approach.
+
+    Returns:
+        One value for each item, (...).
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> flat = torch.ones(3, 20, 10)
+        >>> torch_hpss.functional.long_range_objective(flat, flat, 0 * flat)
+        tensor([0., 0., 0.])
     """
     exponent = 2 - NORMS.index(checks.one_of("norm", norm, NORMS))
 
@@ -163,9 +177,23 @@ def long_range_hpss(
     checkpoint: bool = False,
     grad_steps: int | None = None,
 ) -> Separation:
-    """Split a complex or magnitude (..., freq, frames) tensor; see `LongRangeHPSS`.
+    """The functional form of `LongRangeHPSS`.
 
-    `callback(index, parts)` gets H and P after each update, on the scale of `spectrogram.abs() ** gamma`.
+    Args:
+        spectrogram: Complex values or magnitudes, (..., freq, frames).
+        n_iter, ranges, gamma, w, mu, mu_final, sigma, norm, power, checkpoint, grad_steps: As in `LongRangeHPSS`.
+        callback: Called after each update with its index and the two parts, on the scale of `spectrogram.abs() **
+            gamma`.
+        mask: Return the two masks, from 0 to 1, in place of the parts.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.long_range_hpss(spectrogram, ranges=3).harmonic.shape
+        torch.Size([1025, 50])
     """
     fixed, continuous = _checked(locals())
     levelled, scale = level_spectrogram(spectrogram)
@@ -191,6 +219,15 @@ class LongRangeHPSS(MaskingSeparator):
         n_fft, hop_length, win_length, window: The STFT, as in librosa. The default suits 44.1 kHz.
         checkpoint, grad_steps: Memory for gradients, as in `IterativeHPSS`.
         learnable: Which of "gamma", "w", "mu" and "power" to train.
+
+    Returns:
+        When called on a (..., time) waveform, `Separation(harmonic, percussive)`, each of that shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.LongRangeHPSS(ranges=3)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     def __init__(

@@ -1,6 +1,7 @@
 """Median-filtering HPSS (FitzGerald 2010), with librosa's options and results."""
 
 import math
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -43,9 +44,21 @@ def median_hpss(
     mask: bool = False,
     margin: Pair[Scalar] = 1.0,
 ) -> Separation:
-    """`librosa.decompose.hpss` for a complex or magnitude (..., freq, frames) tensor.
+    """The functional form of `MedianHPSS`, which is `librosa.decompose.hpss` for tensors.
 
-    Returns the two spectrograms, or their masks if `mask`. See `MedianHPSS` for the other options.
+    Args:
+        spectrogram: Complex values or magnitudes, (..., freq, frames).
+        kernel_size, power, margin: As in `MedianHPSS`.
+        mask: Return the two masks, from 0 to 1, in place of the parts.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.median_hpss(spectrogram, kernel_size=17).harmonic.shape
+        torch.Size([1025, 50])
     """
     masks = median_masks(
         level_spectrogram(spectrogram)[0].abs(),
@@ -70,15 +83,29 @@ class MedianHPSS(MaskingSeparator):
         power: Exponent of the soft mask. At `inf` the masks are hard, and a tie goes to neither part.
         margin: How many times stronger a part must be to take a bin. Above 1, a residual is left over.
         n_fft, hop_length, win_length, window: The STFT, as in librosa.
-        kernel_seconds, kernel_hertz: The kernels in physical units. They need `sample_rate`.
+        kernel_seconds, kernel_hertz: The two medians' lengths in physical units, in place of `kernel_size`.
+        sample_rate: Needed for those two alone.
         residual: Return what neither part took as a third field.
         learnable: Which of "power" and "margin" to train.
 
-    >>> import torch
-    >>> harmonic, percussive = MedianHPSS()(torch.randn(2, 8000))
-    >>> harmonic.shape
-    torch.Size([2, 8000])
+    Returns:
+        When called on a (..., time) waveform, `Separation(harmonic, percussive)`, each of that shape. With `residual`
+        there is a third.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.MedianHPSS(margin=2.0)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
+
+    if TYPE_CHECKING:
+
+        class _Parts(Separation):
+            residual: Tensor
+            """Only with `residual=True`."""
+
+        def __call__(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> _Parts: ...
 
     def __init__(
         self,

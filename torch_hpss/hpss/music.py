@@ -91,10 +91,23 @@ def music_hpss(
     power: Scalar = 1.0,
     mask: bool = False,
 ) -> Separation:
-    """Split a complex or magnitude (..., freq, frames) tensor from a window of about 93 ms; see `MusicHPSS`.
+    """The functional form of `MusicHPSS`.
 
-    `guides` are spectrograms, on the same grid, of percussive parts found with other windows. The layer makes
-    two. With none, this window's own median HPSS stands in, which separates less well.
+    Args:
+        spectrogram: Complex values or magnitudes, (..., freq, frames), from a window of about 93 ms.
+        sample_rate, weight, power: As in `MusicHPSS`.
+        guides: Spectrograms of the same shape, of percussive parts that were found with other windows. The layer makes
+            two. With none, this window's own median HPSS stands in, which separates less well.
+        mask: Return the two masks, from 0 to 1, in place of the parts.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.music_hpss(spectrogram, sample_rate=22050).harmonic.shape
+        torch.Size([1025, 50])
     """
     odds = spectrogram_odds(spectrogram, guides, sample_rate)[0]
     harmonic = _harmonic_mask(odds, weight=checks.number("weight", weight), power=checks.number("power", power))
@@ -112,6 +125,15 @@ class MusicHPSS(MaskingSeparator):
         weight: Multiplies the odds that a bin is percussive.
         power: Exponent of the odds. Above 1 the mask is harder.
         learnable: Which of "weight" and "power" to train.
+
+    Returns:
+        When called on a (..., time) waveform, `Separation(harmonic, percussive)`, each of that shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.MusicHPSS(sample_rate=16000)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     def __init__(

@@ -11,7 +11,7 @@ from ..kernels.formulas import fused
 from ..ops import checks
 from ..ops.checks import HPSSError, Scalar
 from ..ops.layer import Separation
-from ..ops.levels import FLOOR, FREQ, drop_padding, energy, full_precision, narrow
+from ..ops.levels import FLOOR, FREQ, drop_padding, energy, full_precision, narrow, scaled
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings
 from ..ops.stft import STFT, real_ends, window_size
 from ..weights import shipped_tensors
@@ -52,7 +52,7 @@ def estimate_percussive(
     mask = torch.sigmoid((odds + (weight.log() if isinstance(weight, Tensor) else math.log(weight))) * power)
     low = mask[..., :SINGLE_BINS]
     doubt = 4 * low * (1 - low)  # a bin given wholly to one part needs no filter
-    correction = real_ends(torch.complex(*_filtered(x, taps).scaled(doubt * has_phase))[..., :bins], 2 * (bins - 1))
+    correction = real_ends(torch.complex(*_filtered(x, taps).scaled(doubt * has_phase).lowest(bins)), 2 * (bins - 1))
     if bins > BINS:  # above 22 kHz, the highest mask goes on
         mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
     return mask[..., :bins].reshape(*batch, count, bins).mT, correction.reshape(*batch, *correction.shape[1:]).mT
@@ -82,9 +82,10 @@ def _filtered(x: Complex, taps: Tensor) -> Complex:
 
 def corrected(spectrogram: Tensor, mask: Tensor, correction: Tensor) -> Tensor:
     """The part that a mask and its correction describe."""
-    part = spectrogram.mT * mask.mT  # frame by frame, so that the gradient keeps the memory layout
-    part[..., :SINGLE_BINS] += correction.mT
-    return part.mT
+    part = scaled(spectrogram.mT, mask.mT)  # frame by frame, so that the gradient keeps the memory layout
+    if part.shape[-1] <= SINGLE_BINS:
+        return (part + correction.mT).mT
+    return torch.cat([part[..., :SINGLE_BINS] + correction.mT, part[..., SINGLE_BINS:]], -1).mT
 
 
 def _magnitude_share(spectrogram: Tensor, mask: Tensor, correction: Tensor) -> Tensor:
@@ -113,9 +114,11 @@ class NeuralHPSS(MaskingSeparator):
     Returns:
         When called on a (..., time) waveform, `Separation(harmonic, percussive)`, each of that shape.
 
-    >>> layer = NeuralHPSS(sample_rate=16000, version=1)
-    >>> layer(torch.randn(2, 16000)).percussive.shape
-    torch.Size([2, 16000])
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.NeuralHPSS(sample_rate=16000, version=1)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
     """
 
     piece_bins = 3 * 2**20  # its context is long, and each piece repeats that
@@ -182,7 +185,7 @@ def neural_hpss(
     model: NeuralHPSS | None = None,
     mask: bool = False,
 ) -> Separation:
-    """Split a spectrogram with the network of `NeuralHPSS`.
+    """The functional form of `NeuralHPSS`.
 
     Args:
         spectrogram: (..., freq, frames), from a Hann window of about 46 ms (2048 samples at 44.1 kHz) and a hop of
@@ -195,9 +198,11 @@ def neural_hpss(
     Returns:
         `Separation(harmonic, percussive)`, each of the spectrogram's shape.
 
-    >>> spectrogram = torch.stft(torch.randn(44100), 2048, window=torch.hann_window(2048), return_complex=True)
-    >>> neural_hpss(spectrogram).percussive.shape
-    torch.Size([1025, 87])
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.neural_hpss(spectrogram).harmonic.shape
+        torch.Size([1025, 50])
     """
     levelled, scale = level_spectrogram(spectrogram)
     if model is not None:

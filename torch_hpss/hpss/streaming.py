@@ -37,10 +37,16 @@ class StreamingHPSS(Separator):
         kernel_bins: The median along frequency, for "median" only. 31 if not given.
         n_fft, hop_length: The STFT. `latency` is `n_fft - 1 + lookahead * hop_length`.
 
-    >>> stream = StreamingHPSS(sample_rate=16000)
-    >>> parts = [stream.process(block) for block in torch.randn(10, 160)] + [stream.flush()]
-    >>> sum(len(part.harmonic) for part in parts) - stream.latency
-    1600
+    Returns:
+        From `process` and `flush`, and when called on a whole (..., time) waveform, `Separation(harmonic, percussive)`,
+        each (..., time).
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> stream = torch_hpss.StreamingHPSS(sample_rate=16000)
+        >>> parts = [stream.process(block) for block in torch.randn(10, 160)] + [stream.flush()]
+        >>> sum(len(part.harmonic) for part in parts) - stream.latency
+        1600
     """
 
     def __init__(
@@ -135,9 +141,21 @@ class StreamingHPSS(Separator):
 
 
 def streaming_hpss(spectrogram: Tensor, *, mask: bool = False, **options: Any) -> Separation:
-    """Split a complex or magnitude (..., freq, frames) tensor as `StreamingHPSS` would, seeing little ahead.
+    """The functional form of `StreamingHPSS`: each frame is split knowing only a few later ones.
 
-    `options` are the layer's, less the rate and the STFT's.
+    Args:
+        spectrogram: Complex values or magnitudes, (..., freq, frames).
+        mask: Return the two masks, from 0 to 1, in place of the parts.
+        **options: Those of `StreamingHPSS`, less the sample rate and the STFT's.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.streaming_hpss(spectrogram, lookahead=2).harmonic.shape
+        torch.Size([1025, 50])
     """
     checks.refuse_unused(
         {name: options.get(name) for name in ("sample_rate", "n_fft", "hop_length")}, "on a spectrogram"

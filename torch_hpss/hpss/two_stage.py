@@ -1,6 +1,7 @@
 """Two-stage HPSS (Tachibana, Ono and Sagayama): a voice is steady in a short window and unsteady in a long one."""
 
 import math
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -8,7 +9,7 @@ from ..ops import checks
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import SeparationWithVocal, Separator
 from ..ops.levels import drop_padding
-from ..ops.settings import Learnable
+from ..ops.settings import Learnable, learnable_names
 from .median import MedianHPSS, median_hpss
 
 KERNEL_SIZE, LONG_KERNEL_SIZE = (31, 31), (15, 15)
@@ -23,11 +24,22 @@ def two_stage_hpss(
     power: Scalar = 2.0,
     mask: bool = False,
 ) -> SeparationWithVocal:
-    """The two stages of `TwoStageHPSS`, on complex or magnitude (..., freq, frames) tensors.
+    """The functional form of `TwoStageHPSS`.
 
-    `percussive` lies on the grid of `spectrogram`, the mixture through a short window. `harmonic` and `vocal`
-    lie on that of `long_spectrogram`: through a long window, the mixture less its percussive part, or else the
-    mixture itself.
+    Args:
+        spectrogram: The mixture through a short window: complex values or magnitudes, (..., freq, frames).
+        long_spectrogram: Through a long window, the mixture less its percussive part, or else the mixture itself.
+        kernel_size, long_kernel_size, power: As in `TwoStageHPSS`.
+        mask: Return the three masks in place of the parts.
+
+    Returns:
+        The named tuple `(harmonic, percussive, vocal)`. `percussive` has the shape of `spectrogram`, and the others
+        that of `long_spectrogram`.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> torch_hpss.functional.two_stage_hpss(torch.rand(1025, 80), torch.rand(4097, 20)).vocal.shape
+        torch.Size([4097, 20])
     """
     percussive = median_hpss(spectrogram, kernel_size=kernel_size, power=power, mask=mask).percussive
     harmonic, vocal = median_hpss(long_spectrogram, kernel_size=long_kernel_size, power=power, mask=mask)
@@ -42,9 +54,21 @@ class TwoStageHPSS(Separator):
         kernel_size, long_kernel_size: Each stage's medians, (frames, bins).
         power: Exponent of both soft masks.
         learnable: "power" trains it, separately for each stage.
+
+    Returns:
+        When called on a (..., time) waveform, the named tuple `(harmonic, percussive, vocal)`, each of that shape.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> torch_hpss.TwoStageHPSS()(torch.randn(2, 16000)).vocal.shape
+        torch.Size([2, 16000])
     """
 
     result = SeparationWithVocal
+
+    if TYPE_CHECKING:
+
+        def __call__(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> SeparationWithVocal: ...  # type: ignore[override]
 
     def __init__(
         self,
@@ -58,10 +82,7 @@ class TwoStageHPSS(Separator):
     ) -> None:
         super().__init__()
         checks.number("power", power)
-        if isinstance(learnable, bool):
-            learnable = ["power"] * learnable
-        names = [learnable] if isinstance(learnable, str) else learnable
-        names = [checks.one_of("learnable setting", name, ["power"]) for name in names]
+        names = learnable_names(learnable, ["power"])
         self.short = MedianHPSS(n_fft=n_fft, kernel_size=kernel_size, power=power, learnable=names)
         if checks.whole("long_n_fft", long_n_fft, 4, checks.MAX_N_FFT) <= n_fft:
             raise HPSSError(f"long_n_fft must be above n_fft = {n_fft}, got {long_n_fft}")

@@ -18,6 +18,7 @@ from ..data.text import write_csv
 from ..data.writing import write_stems
 from ..drums.candidates import Hits
 from ..drums.detector import DrumDetector, join_sections
+from ..drums.seeds import DRUMS
 from ..evaluation.onsets import drum_scores
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
@@ -51,7 +52,31 @@ def drums(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Outcome:
-    """`torch-hpss drums`, with an argument for each flag. `Outcome.summary` is what scores.json holds."""
+    """`torch-hpss drums`: write `onsets.csv`, the hi-hat, kick and snare hits, for each audio file.
+
+    Args:
+        inputs: Audio files, or folders to search.
+        out: The output folder. Running again with the same one resumes.
+        method: As in `DrumDetector`.
+        seeds: For any of the drums, a file with one hit of it.
+        annotations: A file of true onsets, or a folder of them, to score against.
+        midi, clicks, picture: Also write `drums.mid`, `clicks.wav` or `hits.png`.
+        include: In folders, take only names that match a pattern such as "mixture.*".
+        device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
+        readers, writers: Threads that read and that write. By default one of each for a core, up to 8.
+        overwrite: Replace files in `out` that this package did not write.
+        progress: Called with `(done, total, message)` events, possibly from another thread.
+
+    Returns:
+        An `Outcome`. With `annotations`, its `summary` is what `scores.json` holds.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> torch_hpss.save("song.wav", jobs.demo_song(8000).mixture, 8000)
+        >>> jobs.drums("song.wav", "hits").hits["kick"] > 0
+        True
+    """
     seed_files, paths = {drum: Path(path) for drum, path in (seeds or {}).items()}, as_paths(inputs)
     detector_for = cache(partial(_detector, method, seed_files))
     try:
@@ -80,6 +105,9 @@ def drums(
                 pipeline.write(partial(_write, run, item), _detect(run, values))
         score = None if annotations is None else partial(_score, run, items, Path(annotations))
         run.conclude([item.task for item in items], score)
+        run.ledger.journal.refresh()
+        counts = [run.ledger.result(item.task)["hits"] for item in items if run.ledger.is_done(item.task)]
+        run.outcome.hits = {drum: sum(count[drum] for count in counts) for drum in DRUMS}
     return run.outcome
 
 

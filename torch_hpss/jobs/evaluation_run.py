@@ -12,7 +12,7 @@ from ..data.datasets import Song, find_songs
 from ..data.text import write_csv
 from ..evaluation import report
 from ..evaluation.convergence import objective_curve
-from ..evaluation.scores import SCALED
+from ..evaluation.scores import PARTS, SCALED
 from ..evaluation.summary import best_and_worst, summarise
 from ..runs.config import EvaluateSection, ObjectiveSection, load_config
 from ..runs.contenders import Contender, choose_contenders
@@ -45,7 +45,37 @@ def evaluate(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Outcome:
-    """`torch-hpss evaluate`, with an argument for each flag. `Outcome.summary` is what summary.json holds."""
+    """`torch-hpss evaluate`: score methods, or another tool's stems, on songs whose stems are known.
+
+    Args:
+        dataset: MUSDB18, DSD100, MoisesDB, Slakh, or folders of stems.
+        out: The output folder. Running again with the same one resumes.
+        methods: Names that `create` knows. By default "neural", unless there are `estimates`.
+        options: Options for every method.
+        weights: A file from `train`, for "neural" or "learned".
+        estimates: Folders of another tool's stems for each song.
+        config: A YAML file, or its content as a dict. The other arguments win over it.
+        subset: Only the "train", "valid" or "test" songs.
+        bss_eval: Add museval's ISR, SIR and SAR, which are slow.
+        room: Mix the stems through a room first: "simulated", or two impulse response files, the harmonic source's and
+            the drums'.
+        device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
+        readers, writers: Threads that read and that write. By default one of each for a core, up to 8.
+        overwrite: Replace files in `out` that this package did not write.
+        progress: Called with `(done, total, message)` events, possibly from another thread.
+
+    Returns:
+        An `Outcome`, whose `summary` is what `summary.json` holds.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> for stem, samples in jobs.demo_song(8000).stems.items():
+        ...     torch_hpss.save(f"songs/demo/{stem}.wav", samples, 8000)
+        >>> summary = jobs.evaluate("songs", "scores", methods="median").summary
+        >>> summary["scores"]["harmonic"]["SDR"] > 5
+        True
+    """
     loaded, names = load_config(config), [methods] if isinstance(methods, str) else list(methods)
     section = with_room(loaded.evaluate.updated(subset=subset, bss_eval=bss_eval), room)
     contenders = choose_contenders(loaded, section, names, options, weights, estimates)
@@ -143,6 +173,8 @@ class _Evaluating:
                 size = min(trial.length, _EXAMPLE_SECONDS * trial.rate)
                 (block,) = trial.separate(trial.read([slice((trial.length - size) // 2, (trial.length + size) // 2)]))
                 signals = {"mixture": block.mixture.trim(block.mixture.samples), **block.estimate(contender)}
+                truth = block.references()
+                signals |= {f"true {part}": samples for part, samples in zip(PARTS, truth.trim(truth.samples))}
             except Exception as error:  # the scores are worth having without it
                 self.run.tracker.warn(f"the report has no example of {explain(name, error)}")
             else:

@@ -50,9 +50,34 @@ def separate(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Outcome:
-    """`torch-hpss separate`, with an argument for each flag. A bad input goes into `Outcome.failures`.
+    """`torch-hpss separate`: write `harmonic.wav` and `percussive.wav` for each audio file.
 
-    `progress` is called, possibly from another thread, with `(done, total, message)` events.
+    Args:
+        inputs: Audio files, or folders to search.
+        out: The output folder. Running again with the same one resumes.
+        method: A name that `create` knows. By default "neural".
+        options: The method's options.
+        weights: A file from `train`, for "neural" or "learned".
+        config: A YAML file, or its content as a dict. The other arguments win over it.
+        format: "wav" (32-bit float, the default), "wav16", "wav24" or "flac".
+        sample_rate: Resample to this first.
+        channels: Use only these, counting from 1.
+        remix_db: Write one remix in place of the parts, with the percussive part raised by this many dB.
+        include: In folders, take only names that match a pattern such as "mixture.*".
+        device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
+        readers, writers: Threads that read and that write. By default one of each for a core, up to 8.
+        overwrite: Replace files in `out` that this package did not write.
+        progress: Called with `(done, total, message)` events, possibly from another thread.
+
+    Returns:
+        An `Outcome`. A bad input does not raise, but goes into its `failures`.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> torch_hpss.save("song.wav", jobs.demo_song(8000).mixture, 8000)
+        >>> jobs.separate("song.wav", "stems", method="median").done
+        1
     """
     loaded = load_config(config)
     section = loaded.separate.updated(format=format, sample_rate=sample_rate, channels=channels, remix_db=remix_db)

@@ -36,7 +36,31 @@ def train(
     device: str | torch.device | None = None,
     progress: Progress | None = None,
 ) -> Outcome:
-    """`torch-hpss train`, with an argument for each flag. `Outcome.summary` holds the validation history."""
+    """`torch-hpss train`: fit a network to songs whose stems are known, and write `weights.safetensors`.
+
+    Args:
+        dataset: As in `evaluate`; or with a config that says so, a corpus to synthesise songs from.
+        out: The output folder. Running again with the same one resumes.
+        config: A YAML file, or its content as a dict. The other arguments win over it.
+        method: "neural", to fine-tune the shipped weights; or "learned", the default.
+        weights: Start from these, of either method.
+        from_scratch: Start "neural" from random weights.
+        steps: Steps in all, 1000 by default. Raise it to go on.
+        device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
+        progress: Called with `(done, total, message)` events, possibly from another thread.
+
+    Returns:
+        An `Outcome`, whose `summary["history"]` holds the step and the SDR of each validation.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> for song in range(3):
+        ...     for stem, samples in jobs.demo_song(8000, 4, transpose=song).stems.items():
+        ...         torch_hpss.save(f"songs/{song}/{stem}.wav", samples, 8000)
+        >>> jobs.train("songs", "run", steps=2).done
+        2
+    """
     section = settle(load_config(config), method=method, weights=weights, from_scratch=from_scratch, steps=steps)
     chosen, team, folder = choose_device(device), Team(), TrainingFolder(Path(out))
     first = team.rank == 0

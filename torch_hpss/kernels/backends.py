@@ -36,9 +36,14 @@ class use_kernels:
     Args:
         enabled: Whether to use kernels wherever there are some.
 
-    >>> with use_kernels(False):
-    ...     kernels_in_use("cpu")
-    'tensor'
+    Returns:
+        A context manager, which need not be used.
+
+    Examples:
+        >>> import torch_hpss
+        >>> with torch_hpss.use_kernels(False):
+        ...     torch_hpss.kernels_in_use("cpu")
+        'tensor'
     """
 
     def __init__(self, enabled: bool) -> None:
@@ -59,11 +64,13 @@ def kernels_in_use(device: str | torch.device = "cpu") -> str:
         device: Such as "cpu" or "cuda:1".
 
     Returns:
-        "llvm" or "triton" for fused kernels. "tensor" for plain tensor operations: the device has no kernels, they
+        "llvm" or "triton" for fused kernels. Otherwise "tensor", when the device has no kernels, they
         are switched off, their compiler is not installed, or one of them has failed.
 
-    >>> kernels_in_use("meta")
-    'tensor'
+    Examples:
+        >>> import torch_hpss
+        >>> torch_hpss.kernels_in_use("meta")
+        'tensor'
     """
     kind = torch.device(device).type
     return BACKENDS[kind].name if has_kernels(kind) else "tensor"

@@ -22,7 +22,16 @@ Scalar = float | Tensor
 
 
 class HPSSError(ValueError):
-    """Bad input. The message names the file or argument, and the cause."""
+    """Bad input. The message names the file or argument, and the cause.
+
+    Examples:
+        >>> import torch_hpss
+        >>> try:
+        ...     torch_hpss.MedianHPSS(kernel_size=0)
+        ... except torch_hpss.HPSSError as error:
+        ...     print(error)
+        kernel_size must be a whole number from 1 to 4095, got 0
+    """
 
 
 def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
@@ -82,7 +91,7 @@ def one_of(kind: str, value: Any, known: Iterable[str]) -> str:
     names = list(known)
     if value in names:
         return str(value)
-    nearest = difflib.get_close_matches(str(value).lower(), names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(value).lower(), names, n=1, cutoff=0.65)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise HPSSError(f"unknown {kind} {value!r}.{hint} Choose from: {', '.join(names)}")
 

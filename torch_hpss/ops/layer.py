@@ -1,6 +1,6 @@
 """What every layer shares: checks, precision, level, padding, and the result types."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.utils import _pytree
@@ -10,10 +10,19 @@ from .levels import drop_padding, full_precision, narrow, peak_scale, widen
 
 
 class Separation(NamedTuple):
-    """Two parts, or their masks."""
+    """What a layer returns: the two parts, or their masks.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> parts = torch_hpss.MedianHPSS()(waveform := torch.randn(8000))
+        >>> torch.allclose(parts.harmonic + parts.percussive, waveform, atol=1e-5)
+        True
+    """
 
     harmonic: Tensor
+    """What lasts and has a pitch: voices, bass, chords and melodies."""
     percussive: Tensor
+    """What is short and broad: drums, and with most methods the attacks of other instruments."""
 
 
 class SeparationWithResidual(NamedTuple):
@@ -50,8 +59,21 @@ class Separator(nn.Module):
         """A shift of the input by a multiple of this many samples shifts the output alike."""
         return 1
 
+    if TYPE_CHECKING:  # `nn.Module` types the result of a call as `Any`
+
+        def __call__(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Separation: ...
+
     def forward(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Any:
-        """Separate `waveform`. With `lengths`, each item ends there: it equals its result alone, then zeros."""
+        """Separate a waveform. Call the layer itself, as with any module.
+
+        Args:
+            waveform: (..., time), or (..., channel, time) for a multichannel layer, of any floating-point type.
+            lengths: For a padded batch, where each item ends, in samples. An item then gets the result that it would
+                get alone, and zeros after its end.
+
+        Returns:
+            A named tuple of parts, `harmonic` first and `percussive` second, each of the waveform's shape and type.
+        """
         signal, scale, ends = self.prepare(waveform, lengths)
         with full_precision(signal):
             parts = self.separate(signal, ends)

@@ -1,5 +1,6 @@
 """The sliding median: boundaries, blocking and gradients around the network in `selection`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from ..kernels.backends import is_watched
 from ..kernels.median import fused_slide, has_kernel
-from ..kernels.network import median_network
+from ..kernels.network import MAX_SIZE, largest_tile, median_network
 from .blocks import block_elements, is_traced, needs_gradient, spans
 from .checks import MAX_KERNEL, check_tensor, whole
 from .levels import TIME, widen
@@ -100,24 +101,47 @@ def _(info: object, dims: tuple[int, ...], x: Tensor, size: int, signed: bool, l
     return _slide_operator(x.flatten(0, 1), size, signed, locate).unflatten(0, x.shape[:2]), 0
 
 
+def _slide_with_gradient(x: Tensor, size: int, signed: bool) -> Tensor:
+    locate = needs_gradient(x) or torch.compiler.is_exporting() or torch.jit.is_tracing()  # a graph may get a gradient
+    as_operator = is_traced() or (is_watched(x) and has_kernel(x, size))
+    result = (_slide_operator if as_operator else _slide)(x.detach(), size, signed, locate)
+    if not locate:
+        return result
+    # Gathering in memory order keeps the layout, and with it the speed of whatever follows.
+    return x.mT.gather(2, result.mT).mT if x.stride(1) == 1 else x.gather(1, result)
+
+
+def _slide_for_onnx(x: Tensor, size: int) -> Tensor:
+    """`_slide` in operators that ONNX has, for any length. The network runs on each tile's samples, gathered."""
+    length, tile = x.shape[1], largest_tile(size, 8) if size <= MAX_SIZE else 1
+    starts = torch.arange((length + tile - 1) // tile, device=x.device) * tile - size // 2
+    positions = starts[:, None] + torch.arange(size + tile - 1, device=x.device)
+    samples = x[:, mirror(positions, positions.new_full((), length))]
+    if size > MAX_SIZE:
+        return samples.topk(size - size // 2, dim=2).values[:, :, -1]
+    medians = torch.stack(_run_network(samples.unbind(2), size, tile), 2).flatten(1, 2)
+    return medians.index_select(1, torch.arange(length, device=x.device))
+
+
+def _run_network(samples: Sequence[Any], size: int, tile: int) -> list[Tensor]:
+    operations = {"load": samples.__getitem__, "minimum": torch.minimum, "maximum": torch.maximum}
+    return median_network(size, tile).evaluate(operations)
+
+
 def sliding_median(x: Tensor, size: int, dim: int, *, signed: bool = False) -> Tensor:
     """`median_filter` without its checks, for float32 or float64. Unless `signed`, `x` must not be negative."""
     if size == 1 or x.numel() == 0:
         return x.clone()
     moved = x[:, None] if x.ndim == 1 else x.movedim(dim, -2)
     rows = moved.reshape(-1, *moved.shape[-2:])
-    locate = needs_gradient(x) or torch.compiler.is_exporting() or torch.jit.is_tracing()  # a graph may get a gradient
-    as_operator = is_traced() or (is_watched(rows) and has_kernel(rows, size))
-    result = (_slide_operator if as_operator else _slide)(rows.detach(), size, signed, locate)
-    if locate:  # gathering in memory order keeps the layout, and with it the speed of whatever follows
-        result = rows.mT.gather(2, result.mT).mT if rows.stride(1) == 1 else rows.gather(1, result)
+    is_for_onnx = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+    result = _slide_for_onnx(rows, size) if is_for_onnx else _slide_with_gradient(rows, size, signed)
     return result.reshape(x.shape) if x.ndim == 1 else result.reshape(moved.shape).movedim(-2, dim)
 
 
 def median_of(*values: Any) -> Tensor:
     """The elementwise upper median of a few values, which may be symbols in a fused formula."""
-    operations = {"load": values.__getitem__, "minimum": torch.minimum, "maximum": torch.maximum}
-    return median_network(len(values), 1).evaluate(operations)[0]
+    return _run_network(values, len(values), 1)[0]
 
 
 def mirror_time(x: Tensor, frames: Tensor | None, before: int, after: int) -> Tensor:
@@ -137,13 +161,23 @@ def median_over_time(x: Tensor, size: int, frames: Tensor | None) -> Tensor:
 
 
 def median_filter(x: Tensor, size: int, dim: int = -1) -> Tensor:
-    """The exact sliding median along `dim`, as `scipy.ndimage.median_filter` with `mode="reflect"`.
+    """The exact sliding median, as `scipy.ndimage.median_filter` with `mode="reflect"` along one axis.
 
-    An even `size` takes the upper middle value. The gradient goes to the one sample that a stable sort of the
-    window puts in the middle, on every device. A NaN sorts to one end, as an outlier does.
+    The gradient goes to the one sample that a stable sort of the window puts in the middle, on every device. A NaN
+    sorts to one end, as an outlier does.
 
-    >>> median_filter(torch.tensor([1.0, 9.0, 2.0, 3.0]), 3)
-    tensor([1., 2., 3., 3.])
+    Args:
+        x: Floating point, of any shape.
+        size: Samples in the window. An even number takes the upper middle value.
+        dim: The axis to slide along.
+
+    Returns:
+        A tensor of the shape and type of `x`.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> torch_hpss.functional.median_filter(torch.tensor([1.0, 9.0, 2.0, 3.0]), 3)
+        tensor([1., 2., 3., 3.])
     """
     check_tensor("x", x, ())
     size, dim = whole("size", size, 1, MAX_KERNEL), whole("dim", dim, -x.ndim, x.ndim - 1)

@@ -1,7 +1,7 @@
 """Continuous settings that are plain numbers by default, and parameters on request."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -31,6 +31,15 @@ MARGIN = Span(1.0, 1000.0)
 WEIGHT = Span(1e-3, 1e3)
 
 
+def learnable_names(learnable: Learnable, known: Collection[str]) -> list[str]:
+    """The checked names of the settings to train. `True` means all of them."""
+    if isinstance(learnable, bool):
+        return list(known) if learnable else []
+    return [
+        one_of("learnable setting", name, known) for name in ([learnable] if isinstance(learnable, str) else learnable)
+    ]
+
+
 class Settings(nn.Module):
     """Named numbers or pairs of numbers. Those in `learnable` become parameters; `True` means all of them."""
 
@@ -38,10 +47,8 @@ class Settings(nn.Module):
         super().__init__()
         self.fixed = {name: value for name, (value, _) in settings.items()}
         self.spans: dict[str, Span] = {}
-        if isinstance(learnable, bool):
-            learnable = list(settings) if learnable else []
-        for name in [learnable] if isinstance(learnable, str) else learnable:
-            value, span = settings[one_of("learnable setting", name, settings)]
+        for name in learnable_names(learnable, settings):
+            value, span = settings[name]
             if not all(span.low <= v <= span.high for v in (value if isinstance(value, tuple) else (value,))):
                 raise HPSSError(f"{name} must start from {span.low:g} to {span.high:g} to be learnable, got {value}")
             self.spans[name] = span

@@ -3,8 +3,9 @@
 import fnmatch
 import os
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -28,13 +29,27 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def find_inputs(given: Iterable[Path], include: str | None, tracker: Tracker) -> list[Input]:
+def find_inputs(given: Sequence[Path], include: str | None, tracker: Tracker) -> list[Input]:
     """Each file once. In folders, `include` narrows the search, and what is not audio is counted."""
     found: dict[str, Input] = {}
+    names = _names_of_files([path for path in given if not path.is_dir()])
     for path in given:
-        for one in _search(path, include, tracker) if path.is_dir() else [Input(path, PurePosixPath(path.name))]:
+        for one in [Input(path, names[path])] if path in names else _search(path, include, tracker):
             found.setdefault(os.path.abspath(one.path), one)
     return list(found.values())
+
+
+def _names_of_files(files: Sequence[Path]) -> dict[Path, PurePosixPath]:
+    """Each one's own name; or where several share it, as songs' mixture.wav do, its path below their common folder."""
+    namesakes = defaultdict(list)
+    for path in files:
+        namesakes[folded(path.stem)].append(path)
+    names: dict[Path, PurePosixPath] = {}
+    for group in namesakes.values():
+        folders = [Path(os.path.abspath(path)).parent.parts[1:] for path in group]  # less the root or the drive
+        shared = len(list(takewhile(lambda level: len(set(level)) == 1, zip(*folders))))
+        names |= {path: PurePosixPath(*folder[shared:], path.name) for path, folder in zip(group, folders)}
+    return names
 
 
 def _search(folder: Path, include: str | None, tracker: Tracker) -> list[Input]:

@@ -15,14 +15,14 @@ from ..data.weights import VERSIONS, load_weights, read_tensors
 from ..hpss.neural import NeuralHPSS
 from ..ops.checks import HPSSError
 from ..ops.layer import Separator
-from ..registry import create
+from ..registry import METHODS, check_option_names, create, parameters_of
 from .config import Config, MethodSection
 from .files import digest
 from .outcome import PathLike, UsageError
 
 DEFAULT_METHOD = "neural"
 MAX_GRID_POINTS = 10_000
-_FOR_PYTHON = ("sample_rate", "callback", "learnable", "frozen")
+FOR_PYTHON = ("sample_rate", "callback", "learnable", "frozen")
 _BUILDING = threading.Lock()
 
 
@@ -46,8 +46,7 @@ class Variant:
     def build(self, rate: int = 44100) -> Separator:
         if self.weights:
             return load_weights(self.weights, sample_rate=rate, **self.options)
-        layer: Separator = create(self.name, sample_rate=rate, **self.options)
-        return layer
+        return create(self.name, sample_rate=rate, **self.options)
 
     def settings(self) -> dict[str, Any]:
         """What decides the result, as strict JSON."""
@@ -137,7 +136,10 @@ def _check(variant: Variant) -> None:
         raise HPSSError(f"the method {variant.name!r} takes no weights; only {' and '.join(VERSIONS)} do")
     if variant.weights and (method := method_in(variant.weights)) != variant.name:
         raise HPSSError(f"{variant.weights}: these weights are for the method {method!r} alone, not {variant.name!r}")
-    if refused := [option for option in variant.options if option in _FOR_PYTHON]:
+    if refused := [option for option in variant.options if option in FOR_PYTHON]:
         hint = "; use --sample-rate" if refused[0] == "sample_rate" else ""
         raise HPSSError(f"{refused[0]} is not a method's option here{hint}")
+    if variant.name in METHODS:
+        accepted = [option for option in parameters_of(variant.name) if option not in FOR_PYTHON]
+        check_option_names(variant.name, variant.options, accepted)
     variant.build()

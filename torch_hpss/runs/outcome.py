@@ -12,7 +12,17 @@ PathLike = str | Path
 
 
 class UsageError(HPSSError):
-    """A wrong setting, found before any input was touched."""
+    """A wrong setting, found before any input was touched.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> try:
+        ...     jobs.separate("song.wav", "stems", readers=0)
+        ... except jobs.UsageError as error:
+        ...     print(error)
+        readers must be a whole number from 1 to 256, got 0
+    """
 
 
 class Event(NamedTuple):
@@ -26,9 +36,17 @@ Progress = Callable[[Event], object]
 
 @dataclass
 class Outcome:
-    """The result of a job, over all its processes."""
+    """The result of a job, over all its processes.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> jobs.separate("missing.wav", "stems").failures
+        ['missing.wav: no such file']
+    """
 
     done: int = 0
+    """Inputs that this run did. For `evaluate`, each row of the table on each song counts as one."""
     skipped: int = 0
     """Inputs whose results were already there."""
     failures: list[str] = field(default_factory=list)
@@ -39,6 +57,8 @@ class Outcome:
     """Doubts about inputs that were done all the same, each naming its input."""
     passed_over: dict[str, int] = field(default_factory=dict)
     """How many files in the folders given were not audio, by extension."""
+    hits: dict[str, int] = field(default_factory=dict)
+    """For `drums`, how many hits of each drum are in the results for these inputs."""
 
 
 def is_disk_full(error: Exception) -> bool:

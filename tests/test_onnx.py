@@ -1,0 +1,42 @@
+import pytest
+import torch
+from helpers import assert_near, song
+
+from torch_hpss import DrumDetector, HPSSError, HPSSFeatures, create, export_onnx
+
+onnxruntime = pytest.importorskip("onnxruntime")
+LAYERS = {
+    "median": lambda: create("median", sample_rate=44100),
+    "neural": lambda: create("neural", sample_rate=48000),
+    "features": lambda: HPSSFeatures(
+        create("median", sample_rate=16000, kernel_size=(4, 129)), scale="log-mel", sample_rate=16000
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", LAYERS)
+def test_onnxruntime_gives_the_layers_result_at_any_batch_size_and_length(name, tmp_path):
+    layer = LAYERS[name]()
+    export_onnx(layer, tmp_path / "model.onnx")
+    assert [path.name for path in tmp_path.iterdir()] == ["model.onnx"]
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    assert name == "features" or all(output.shape == ["batch", "time"] for output in session.get_outputs())
+    names = ["features"] if name == "features" else ["harmonic", "percussive"]
+    for x in (song(1.5, 44100)[None], 1e-4 * torch.randn(4, 5121), torch.randn(2, 30)):
+        expected = [layer(x)] if name == "features" else layer(x)
+        assert_near(session.run(names, {"waveform": x.numpy()}), torch.stack(list(expected)), 1e-3)
+    assert all(torch.tensor(part).isfinite().all() for part in session.run(names, {"waveform": (0 * x).numpy()}))
+
+
+def test_what_cannot_be_exported_says_so_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.onnx, "export", lambda *_, **__: pytest.fail("it began to export"))
+    layers = [create(name, sample_rate=8000) for name in ("array", "tfmbss", "streaming")]
+    for layer in (*layers, DrumDetector(sample_rate=8000), torch.nn.ReLU()):
+        with pytest.raises(HPSSError, match=type(layer).__name__):
+            export_onnx(layer, tmp_path / "model.onnx")
+    with pytest.raises(HPSSError, match="folder that exists"):
+        export_onnx(create("filter", sample_rate=8000), tmp_path / "missing/model.onnx")
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(HPSSError, match="pip install onnx onnxscript"):
+        export_onnx(create("filter", sample_rate=8000), tmp_path / "model.onnx")

@@ -1,0 +1,41 @@
+"""`torch-hpss methods`."""
+
+import inspect
+import json
+import textwrap
+from typing import Annotated, Any
+
+import typer
+
+from ..ops.checks import HPSSError, one_of
+from ..registry import METHODS, default_options
+from ..runs.outcome import UsageError
+
+_RATE = 44100
+
+
+def methods(name: Annotated[str | None, typer.Argument(help="One method, to explain its options.")] = None) -> None:
+    """List the methods, with their uses, options and defaults."""
+    from ..runs.methods import FOR_PYTHON
+
+    try:
+        names = list(METHODS) if name is None else [one_of("method", name, METHODS)]
+    except HPSSError as error:
+        raise UsageError(str(error)) from error
+    for method in names:
+        options = {key: value for key, value in default_options(method, _RATE).items() if key not in FOR_PYTHON}
+        typer.echo(f"{method}: {METHODS[method].use}")
+        typer.echo(_indented(" ".join(f"{key}={_as_typed(value)}" for key, value in options.items())))
+    if name is None:
+        typer.echo(f"Defaults are for {_RATE} Hz. Set one with --option KEY=VALUE; `methods NAME` explains them.")
+    else:
+        typer.echo(inspect.cleandoc(METHODS[name].layer.__doc__ or "").partition("\nReturns:")[0])
+
+
+def _as_typed(value: Any) -> str:
+    """As `--option` takes it."""
+    return json.dumps(value, separators=(",", ":")).strip('"')
+
+
+def _indented(text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False) + "\n"

@@ -1,0 +1,9 @@
+"""librosa's HPSS functions, with its signatures and NumPy arrays in and out, at our speed.
+
+Only these four are here, so keep librosa itself for the rest: `effects.hpss`, `effects.harmonic`,
+`effects.percussive` and `decompose.hpss`.
+"""
+
+from . import decompose, effects
+
+__all__ = ["decompose", "effects"]
