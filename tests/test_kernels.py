@@ -20,6 +20,7 @@ from torch_hpss.kernels import backends, plans
 from torch_hpss.kernels.cpu import cache, formula, median, runtime
 from torch_hpss.kernels.formulas import bind
 from torch_hpss.kernels.network import median_network
+from torch_hpss.ops.levels import energy
 
 
 @pytest.fixture
@@ -125,6 +126,15 @@ def test_second_derivatives_forward_mode_and_graph_capture_see_through_kernels()
     assert_near(tangent, (layer(x + step).harmonic - layer(x - step).harmonic) / 2e-9, 1e-3)
     assert_near(make_fx(layer)(x)(direction)[0], layer(direction).harmonic)
     assert_near(torch.vmap(layer)(torch.stack([x, direction])).harmonic[1], layer(direction).harmonic)
+
+
+def test_gradients_with_no_memory_take_the_tensor_form():
+    """`sgn` sends back a zero that has none, and a vectorised Jacobian sends batched tensors."""
+    layer, x = MedianHPSS(n_fft=16, kernel_size=3), torch.randn(40, requires_grad=True)
+    z = torch.randn(5, 9, dtype=torch.complex64, requires_grad=True)
+    assert not torch.autograd.grad(energy(z).sgn().sum(), z)[0].any()
+    looped, batched = (torch.autograd.functional.jacobian(lambda x: layer(x)[0], x, vectorize=v) for v in (False, True))
+    assert_near(batched, looped)
 
 
 @pytest.mark.parametrize("mode", ["iterative", "median"])

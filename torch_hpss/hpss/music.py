@@ -136,6 +136,8 @@ class MusicHPSS(MaskingSeparator):
         torch.Size([2, 16000])
     """
 
+    piece_bins = 2**21  # its context is long, and each piece repeats that
+
     def __init__(
         self, *, sample_rate: int = 44100, weight: float = 1.0, power: float = 1.0, learnable: Learnable = False
     ) -> None:

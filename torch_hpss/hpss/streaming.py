@@ -103,7 +103,8 @@ class StreamingHPSS(Separator):
                 f"block of shape {tuple(block.shape)} on {block.device} does not continue a stream of shape "
                 f"{(*self._like.shape[:-1], 'time')} on {self._like.device}; call reset() first"
             )
-        harmonic, percussive = stream.advance(block.detach().to(self._like.dtype))
+        with torch.no_grad():
+            harmonic, percussive = stream.advance(block.to(self._like.dtype))
         if block.dtype != self._dtype:
             self._dtype = block.dtype
         return Separation(narrow(harmonic, block.dtype), narrow(percussive, block.dtype))

@@ -91,6 +91,13 @@ def backend_module(device_type: str, name: str) -> Any:
     return importlib.import_module(f".{BACKENDS[device_type].package}.{name}", __package__)
 
 
+def is_plain(x: Tensor) -> bool:
+    """Whether `x` is a block of memory of a known size, or fakes one. Some of autograd's gradients have no memory."""
+    if type(x) not in (Tensor, torch.nn.Parameter, FakeTensor):
+        return False
+    return torch._C._has_storage(x) and not x._is_zerotensor() and type(count := x.numel()) is int and count > 0
+
+
 def is_watched(x: Tensor) -> bool:
     """Whether a kernel must be called as an operator, since a fake tensor or a dispatch mode has to see it."""
     return type(x) is FakeTensor or torch._C._len_torch_dispatch_stack() > 0

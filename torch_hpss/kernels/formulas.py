@@ -7,15 +7,13 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
 
-from .backends import has_kernels, is_watched
+from .backends import has_kernels, is_plain, is_watched
 from .graph import Symbol
 from .plans import FORMULAS, Plan, copy_all, plan_for
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_TYPES = {Tensor, torch.nn.Parameter, FakeTensor}
 _SINGLE_PRECISION = {torch.float32, torch.complex64}
 
 
@@ -92,17 +90,12 @@ def can_fuse(*arguments: object) -> bool:
         if isinstance(x, Symbol):
             return False
         if isinstance(x, Tensor):
-            if type(x) not in _TYPES or x.dtype not in _SINGLE_PRECISION or not _has_plain_size(x):
+            if x.dtype not in _SINGLE_PRECISION or not is_plain(x):
                 return False
             if (x.requires_grad and torch.is_grad_enabled()) or (device is not None and x.device != device):
                 return False
             device = device or x.device
     return device is not None and has_kernels(device.type) and forward_ad._current_level < 0
-
-
-def _has_plain_size(x: Tensor) -> bool:
-    """Neither empty nor symbolic."""
-    return type(count := x.numel()) is int and count > 0
 
 
 @torch.library.custom_op("torch_hpss::formula", mutates_args=["out"])

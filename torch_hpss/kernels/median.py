@@ -24,5 +24,5 @@ def fused_slide(x: Tensor, size: int, locate: bool, tensor_form: Callable[[Tenso
 
 
 def has_kernel(x: Tensor, size: int) -> bool:
-    fits = x.dtype == torch.float32 and size <= MAX_SIZE and x.shape[1] * x.shape[2] < 2**30
+    fits = backends.is_plain(x) and x.dtype == torch.float32 and size <= MAX_SIZE and x.shape[1] * x.shape[2] < 2**30
     return fits and backends.has_kernels(x.device.type)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ..kernels.formulas import can_fuse, fused
 from .neighbours import shifted
 
-_MAX_FUSED_OVERLAP = 32
+_MAX_FUSED_OVERLAP = 16
 
 
 def cut_frames(signal: Tensor, window: Tensor, hop: int, count: int) -> Tensor:
@@ -22,15 +22,26 @@ def cut_frames(signal: Tensor, window: Tensor, hop: int, count: int) -> Tensor:
 def join_frames(frames: Tensor, window: Tensor, hop: int, length: int) -> Tensor:
     """(..., count, n) to (..., length), by windowing and adding. It is the transpose of `cut_frames`."""
     count, size = frames.shape[-2:]
-    if (
-        can_fuse(frames, window)
-        and size % (2 * hop) == 0
-        and size <= _MAX_FUSED_OVERLAP * hop
-        and length <= count * hop
-    ):
+    if can_fuse(frames, window) and are_whole_hops(size, hop, count, length):
         return _sum_of_hops(*frames.split(hop, -1), *window.split(hop)).flatten(-2)[..., :length]
     total = overlap_add(frames, window, hop)[..., size // 2 : size // 2 + length]
     return total if total.shape[-1] == length else pad(total, (0, length - total.shape[-1]))
+
+
+def are_whole_hops(size: int, hop: int, count: int, length: int) -> bool:
+    """Whether each hop of the signal is the sum of a few whole hops of frames, which a kernel can add."""
+    return size % (2 * hop) == 0 and size <= _MAX_FUSED_OVERLAP * hop and length <= count * hop
+
+
+def restore_from_hops(frames: Tensor, present: Tensor, window: Tensor, hop: int, length: int) -> Tensor:
+    """`join_frames` and `under_envelope` in one pass. `present`, (..., count, 1), is 1 for each frame that exists."""
+    return _mean_of_hops(present, *frames.split(hop, -1), *window.split(hop)).flatten(-2)[..., :length]
+
+
+@fused
+def under_envelope(total: Tensor, envelope: Tensor) -> Tensor:
+    """Joined frames, divided by the sum of their squared windows."""
+    return total / envelope.clamp_min(1e-20)
 
 
 def overlap_add(frames: Tensor, window: Tensor, hop: int) -> Tensor:
@@ -42,7 +53,7 @@ def overlap_add(frames: Tensor, window: Tensor, hop: int) -> Tensor:
     total = frames.new_zeros(*frames.shape[:-2], count + overlap - 1, hop)
     for shift, (piece, weight) in enumerate(zip(frames.split(hop, -1), window.split(hop))):
         total[..., shift : shift + count, :].addcmul_(piece, weight)
-    return total.flatten(-2)
+    return total.reshape(*total.shape[:-2], total.shape[-2] * hop)  # a vectorised Jacobian cannot `flatten`
 
 
 @fused
@@ -50,3 +61,9 @@ def _sum_of_hops(*hops: Tensor) -> Tensor:
     """(..., count, hop) from each hop of the frames, and then each hop of the window."""
     overlap = len(hops) // 2
     return reduce(add, (shifted(hops[i], -2, overlap // 2 - i) * hops[overlap + i] for i in range(overlap)))
+
+
+@fused
+def _mean_of_hops(present: Tensor, *hops: Tensor) -> Tensor:
+    window = hops[len(hops) // 2 :]
+    return under_envelope(_sum_of_hops(*hops), _sum_of_hops(*[present] * len(window), *(w * w for w in window)))

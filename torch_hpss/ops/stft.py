@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused
+from ..kernels.formulas import can_fuse, fused
 from .blocks import apply_own_gradient
 from .checks import MAX_N_FFT, HPSSError, whole
-from .framing import cut_frames, join_frames
+from .framing import are_whole_hops, cut_frames, join_frames, restore_from_hops, under_envelope
 from .levels import drop_padding, existing
 from .windows import Taper, Window
 
@@ -62,12 +62,8 @@ class _Analysis(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         (window,) = ctx.saved_tensors
         size = window.shape[0]
-        return (
-            _Synthesis.forward(real_ends(grad, size, (size, size / 2)), window, ctx.hop, ctx.length),
-            None,
-            None,
-            None,
-        )
+        spectra = real_ends(grad, size, (size, size / 2))
+        return _Synthesis.forward(spectra, window, ctx.hop, ctx.length), None, None, None
 
 
 class _Synthesis(torch.autograd.Function):
@@ -146,14 +142,13 @@ class STFT:
     def inverse(self, spectrogram: Tensor, length: int, frames: Tensor | None = None) -> Tensor:
         """(..., freq, frames) to (..., length). It must have `real_ends`, and frames past `frames` must be zero."""
         window, count = self.taper(spectrogram), spectrogram.shape[-1]
-        total = apply_own_gradient(_Synthesis, spectrogram.mT, window, self.hop_length, length)
-        present = window.expand(count, -1) if frames is None else existing(frames, count).mT * window
-        return _divided(total, join_frames(present, window, self.hop_length, length))
-
-
-@fused
-def _divided(total: Tensor, envelope: Tensor) -> Tensor:
-    return total / envelope.clamp_min(1e-20)
+        hop = self.hop_length
+        present = window.new_ones(count, 1) if frames is None else existing(frames, count).mT.to(window.dtype)
+        if can_fuse(spectrogram) and are_whole_hops(self.n_fft, hop, count, length):
+            return restore_from_hops(inverse_real_fft(spectrogram.mT, self.n_fft), present, window, hop, length)
+        total = apply_own_gradient(_Synthesis, spectrogram.mT, window, hop, length)
+        windows = window.expand(count, -1) if frames is None else present * window
+        return under_envelope(total, join_frames(windows, window, hop, length))
 
 
 def window_size(seconds: float, sample_rate: int) -> int:
