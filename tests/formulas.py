@@ -45,9 +45,12 @@ def assert_formulas_agree(shapes, device="cpu"):
 def assert_medians_agree(size, shapes, device="cpu"):
     def values_and_gradient(x, weights):
         leaf = x.detach().requires_grad_()
-        return functional.median_filter(x, size, 1), *torch.autograd.grad(
-            functional.median_filter(leaf, size, 1), leaf, weights
-        )
+        medians = functional.median_filter(leaf, size, 1)
+        # With a graph of its own, the gradient comes from the kernel that gives indices.
+        gradients = [
+            torch.autograd.grad(medians, leaf, weights, True, create_graph)[0] for create_graph in (False, True)
+        ]
+        return functional.median_filter(x, size, 1), *gradients
 
     for shape in shapes:
         x, weights = torch.randn(shape, device=device), torch.randint(1, 99, shape, device=device).float()

@@ -154,7 +154,8 @@ def test_results_do_not_depend_on_threads(has_pool, monkeypatch):
     x, threads = torch.rand(3, 500, 700), torch.get_num_threads()
 
     def run(_=None):
-        return functional.median_filter(x, 7), elementary(x, x)[0]
+        medians = functional.median_filter(leaf := x.clone().requires_grad_(), 7)
+        return medians, torch.autograd.grad(medians, leaf, x)[0], elementary(x, x)[0]
 
     expected = run()
     if not has_pool:

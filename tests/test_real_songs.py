@@ -19,6 +19,14 @@ def test_single_channel_quality(data, tmp_path):
     assert min(gains["iterative"], gains["long-range"]) > -0.1
 
 
+@pytest.mark.parametrize(("rate", "least"), [(None, 9.5), (16000, 8.5)])
+def test_neural_quality(data, tmp_path, rate, least):
+    """`music` gets 8.2 dB at either rate."""
+    config = {"evaluate": {"sample_rate": rate, "ideal_mask": False}}
+    scores = jobs.evaluate(data / "songs", tmp_path, config=config).summary["scores"]
+    assert fmean(part["SDR"] for part in scores.values()) > least
+
+
 def test_two_microphone_quality(data, tmp_path):
     room = [data / "rooms/050.wav", data / "rooms/130.wav"]
     # On one song AuxIVA leaves a saddle point near its default 100 iterations, sooner or later by rounding.

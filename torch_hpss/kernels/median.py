@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from . import backends
+from .formulas import can_fuse
 from .network import MAX_SIZE
 
 
@@ -21,6 +22,26 @@ def fused_slide(x: Tensor, size: int, locate: bool, tensor_form: Callable[[Tenso
         tolerance=0,
     )
     return results[0] if results else tensor_form(x)
+
+
+def fused_gradient(x: Tensor, size: int, grad: Tensor, tensor_form: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """The gradient of `x` from that of its medians, by a kernel if any."""
+    if not (has_gradient_kernel(x, size) and can_fuse(x, grad)):
+        return tensor_form(x, grad)
+    results = backends.attempt(
+        ("median gradient", size),
+        lambda inputs: [backends.backend_module("cpu", "median").spread_gradient(inputs[0], size, inputs[1])],
+        lambda inputs: [tensor_form(*inputs)],
+        [x.resolve_neg(), grad.resolve_neg()],
+        tolerance=0,
+    )
+    return results[0] if results else tensor_form(x, grad)
+
+
+def has_gradient_kernel(x: Tensor, size: int) -> bool:
+    """Only the CPU has one. A GPU's would have to add in no fixed order, whatever torch's deterministic mode says."""
+    is_llvm = x.is_cpu and backends.BACKENDS["cpu"].name == "llvm"
+    return is_llvm and has_kernel(x, size) and not backends.is_watched(x)
 
 
 def has_kernel(x: Tensor, size: int) -> bool:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.backends import is_watched
-from ..kernels.median import fused_slide, has_kernel
+from ..kernels.formulas import can_fuse
+from ..kernels.median import fused_gradient, fused_slide, has_gradient_kernel, has_kernel
 from ..kernels.network import MAX_SIZE, largest_tile, median_network
 from .blocks import block_elements, is_traced, needs_gradient, spans
 from .checks import MAX_KERNEL, check_tensor, whole
@@ -101,7 +102,26 @@ def _(info: object, dims: tuple[int, ...], x: Tensor, size: int, signed: bool, l
     return _slide_operator(x.flatten(0, 1), size, signed, locate).unflatten(0, x.shape[:2]), 0
 
 
+class _LocatedLater(torch.autograd.Function):
+    """Finds out which sample each median was in the backward pass, where a kernel needs no tensor of indices."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, size: int, signed: bool) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.size, ctx.signed = size, signed
+        return _slide(x, size, signed, False).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        def scattered(x: Tensor, grad: Tensor) -> Tensor:
+            return torch.zeros_like(x).scatter_add(1, _slide(x.detach(), ctx.size, ctx.signed, True), grad)
+
+        return fused_gradient(ctx.saved_tensors[0], ctx.size, grad, scattered), None, None
+
+
 def _slide_with_gradient(x: Tensor, size: int, signed: bool) -> Tensor:
+    if not is_traced() and needs_gradient(x) and can_fuse(x.detach()) and has_gradient_kernel(x, size):
+        return _LocatedLater.apply(x, size, signed)
     locate = needs_gradient(x) or torch.compiler.is_exporting() or torch.jit.is_tracing()  # a graph may get a gradient
     as_operator = is_traced() or (is_watched(x) and has_kernel(x, size))
     result = (_slide_operator if as_operator else _slide)(x.detach(), size, signed, locate)

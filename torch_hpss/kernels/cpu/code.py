@@ -141,7 +141,7 @@ class Code:
             second = self.constant(first.kind, second)
         return first.raw, (second.repeated(first.lanes) if first.lanes > second.lanes else second).raw
 
-    def range(self, start: Value | int, stop: Value, step: int = 1) -> Iterator[Value]:
+    def range(self, start: Value | int, stop: Value, step: Value | int = 1) -> Iterator[Value]:
         before, first = self.builder.block, start.raw if isinstance(start, Value) else LONG(start)
         test, body, after = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(test)

@@ -1,8 +1,8 @@
 """The sliding median on a CPU.
 
-A task is a strip as wide as a vector and up to `_SEGMENT` outputs long. It is copied to the stack with its mirrored
-ends, the network runs down it, and the results are copied out. Where the filtered axis is the one that is contiguous
-in memory, both copies transpose.
+A strip as wide as a vector is taken in segments of up to `_SEGMENT` outputs. Each is copied to the stack with its
+mirrored ends, the network runs down it, and the results are copied out. Where the filtered axis is the one that is
+contiguous in memory, both copies transpose.
 """
 
 import struct
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..network import MAX_SIZE, largest_tile, median_network
-from .code import DOUBLE, INT, LONG, Code, Pointer, Value
+from .code import DOUBLE, FLOAT, INT, LONG, Code, Pointer, Value
 from .runtime import Kernel, processor
 
 _SEGMENT = 256
@@ -23,17 +23,28 @@ _PLACE_BITS = 9
 
 def slide(x: Tensor, size: int, locate: bool) -> Tensor:
     """The medians down axis 1 of (batch, length, width), or with `locate` their indices."""
+    return _run(x, size, "indices" if locate else "values", x)
+
+
+def spread_gradient(x: Tensor, size: int, grad: Tensor) -> Tensor:
+    """The gradient of `x`: each element of `grad` is added, in order, to the sample that was its median."""
+    return _run(x, size, "gradient", grad)
+
+
+def _run(x: Tensor, size: int, output: str, grad: Tensor) -> Tensor:
     lanes, (batch, length, width) = processor().lanes, x.shape
-    transposing, dtype = width < lanes or x.stride(2) != 1, torch.int64 if locate else x.dtype
+    transposing, dtype = width < lanes or x.stride(2) != 1, torch.int64 if output == "indices" else x.dtype
     if transposing:
         x, result = x if x.stride(1) == 1 else x.mT.contiguous().mT, x.new_empty(batch, width, length, dtype=dtype).mT
     else:
         result = x.new_empty(x.shape, dtype=dtype)
-    step = 32 * _ceiling(length, 32 * _ceiling(length, _SEGMENT))  # even segments, of whole tiles
-    segments, strips = _ceiling(length, step), _ceiling(width, lanes)
-    integers = (length, width, step, segments, strips, *x.stride(), *result.stride())
-    arguments = struct.pack("11q2Q", *integers, x.data_ptr(), result.data_ptr())
-    _build(size, locate, transposing).run(batch * segments * strips, 2 * x.numel(), arguments)
+    step = span = 32 * _ceiling(length, 32 * _ceiling(length, _SEGMENT))  # even segments, of whole tiles
+    if output == "gradient":  # neighbouring segments add to the same samples, so one task must do them all
+        result, span = result.zero_(), length
+    spans, strips = _ceiling(length, span), _ceiling(width, lanes)
+    integers = (length, width, step, span, spans, strips, *x.stride(), *result.stride(), *grad.stride())
+    arguments = struct.pack("15q3Q", *integers, x.data_ptr(), result.data_ptr(), grad.data_ptr())
+    _build(size, output, transposing).run(batch * spans * strips, 2 * x.numel(), arguments)
     return result
 
 
@@ -42,35 +53,38 @@ def _ceiling(numerator: int, denominator: int) -> int:
 
 
 @cache
-def _build(size: int, locate: bool, transposing: bool) -> Kernel:
-    return Kernel(_write, size, locate, transposing)
+def _build(size: int, output: str, transposing: bool) -> Kernel:
+    return Kernel(_write, size, output, transposing)
 
 
-def _write(size: int, locate: bool, transposing: bool) -> Code:
-    code, lanes = Code(), processor().lanes
-    length, width, step, segments, strips = code.integers(5)
-    in_strides, out_strides = code.integers(3), code.integers(3)
-    x, result = code.pointer(INT), code.pointer(LONG if locate else INT)
+def _write(size: int, output: str, transposing: bool) -> Code:
+    code, lanes, locate = Code(), processor().lanes, output != "values"
+    length, width, step, span, spans, strips = code.integers(6)
+    in_strides, out_strides, grad_strides = (code.integers(3) for _ in range(3))
+    x, result, grad = map(code.pointer, (INT, {"values": INT, "indices": LONG, "gradient": FLOAT}[output], FLOAT))
     keys = code.scratch(DOUBLE if locate else INT, (_SEGMENT + MAX_SIZE + lanes) * lanes)
     medians = code.scratch(INT, _SEGMENT * lanes)
     tile = largest_tile(size, 16 if size < 48 else 32)
 
     for task in code.range(code.begin, code.end):
-        item, start = task // strips // segments, task // strips % segments * step
-        count, column = (length - start).minimum(step), task % strips * lanes
+        item, begin, column = task // strips // spans, task // strips % spans * span, task % strips * lanes
         source = _Strip(x + item * in_strides[0], in_strides, column, (length, width), transposing)
         target = _Strip(result + item * out_strides[0], out_strides, column, (length, width), transposing)
-        first, lowest = start - size // 2, start - size  # mirroring brings no sample from before `lowest`
-
-        for row in code.range(0, (count + (tile - 1)) // tile * tile + (size - 1), lanes):
-            for offset, bits, index in source.read(first + row):
-                key = _tagged(_ordered(bits), row + offset, index - lowest) if locate else _ordered(bits)
-                (keys + (row + offset) * lanes).store(key)
-        for row in code.range(0, count, tile):
-            for offset, key in enumerate(_run_network(keys + row * lanes, size, tile)):
-                found = _place_of(key) + lowest.convert("trunc", INT) if locate else _ordered(key)
-                (medians + (row + offset) * lanes).store(found)
-        target.write(start, count, medians)
+        for start in code.range(begin, (begin + span).minimum(length), step):
+            count = (length - start).minimum(step)
+            first, lowest = start - size // 2, start - size  # mirroring brings no sample from before `lowest`
+            for row in code.range(0, (count + (tile - 1)) // tile * tile + (size - 1), lanes):
+                for offset, bits, index in source.read(first + row):
+                    key = _tagged(_ordered(bits), row + offset, index - lowest) if locate else _ordered(bits)
+                    (keys + (row + offset) * lanes).store(key)
+            for row in code.range(0, count, tile):
+                for offset, key in enumerate(_run_network(keys + row * lanes, size, tile)):
+                    found = _place_of(key) + lowest.convert("trunc", INT) if locate else _ordered(key)
+                    (medians + (row + offset) * lanes).store(found)
+            if output == "gradient":
+                target.add_at(medians, count, grad + (item * grad_strides[0] + start * grad_strides[1]), grad_strides)
+            else:
+                target.write(start, count, medians)
     return code
 
 
@@ -117,11 +131,13 @@ class _Strip:
         self, item: Pointer, strides: list[Value], column: Value, sizes: tuple[Value, Value], transposing: bool
     ) -> None:
         self.code, self.lanes, self.transposing = item.code, processor().lanes, transposing
-        (self.length, width), self.row_stride = sizes, strides[1]
+        (self.length, width), self.item, (_, self.row_stride, self.column_stride) = sizes, item, strides
+        self.own_columns = column, (column + self.lanes).minimum(width)
+        self.first_column = column if transposing else column.minimum(width - self.lanes)
         if transposing:
             self.columns = [item + (column + lane).minimum(width - 1) * strides[2] for lane in range(self.lanes)]
         else:
-            self.columns = [item + column.minimum(width - self.lanes)]
+            self.columns = [item + self.first_column]
 
     def read(self, first: Value) -> Iterator[tuple[Value | int, Value, Value]]:
         """For a vector's worth of rows from `first`: the offset of each, its bits, and the row that it mirrors."""
@@ -154,6 +170,14 @@ class _Strip:
         for row in self.code.range(in_blocks, count):
             for lane, column in enumerate(self.columns):
                 store(column + (first + row), (rows + (row * self.lanes + lane)).load())
+
+    def add_at(self, indices: Pointer, count: Value, values: Pointer, strides: list[Value]) -> None:
+        """Add `count` rows of `values` to the rows that `indices` name. Repeated columns are left out."""
+        for row in self.code.range(0, count):
+            for column in self.code.range(*self.own_columns):
+                index = (indices + (row * self.lanes + column - self.first_column)).load().convert("sext", LONG)
+                total = self.item + (index * self.row_stride + column * self.column_stride)
+                total.store(total.load() + (values + (row * strides[1] + column * strides[2])).load())
 
     def _row(self, row: Value) -> Value:
         if self.transposing:
