@@ -18,7 +18,7 @@ def test_weights_are_frozen_unless_asked_and_are_in_the_state_dict():
     assert trainable(learnable=True) == {"settings.weight", "settings.power"}
     assert trainable(frozen=False) == set(NeuralHPSS().state_dict())
     other, layer = NeuralHPSS(sample_rate=RATE), NeuralHPSS(sample_rate=RATE)
-    other.network = Network(seed=5)
+    other.network = Network(seed=5).requires_grad_(False)
     layer.load_state_dict(other.state_dict())
     assert torch.equal(layer(song()).harmonic, other(song()).harmonic)
 

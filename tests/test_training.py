@@ -108,7 +108,8 @@ def test_bfloat16_gives_nearly_the_gradient_of_float32():
         model = NeuralHPSS(sample_rate=RATE, frozen=False)
         NeuralLoss(model, precision)(torch.stack([stems.harmonic, stems.percussive]), 0).backward()
         gradients.append(torch.cat([parameter.grad.flatten() for parameter in model.parameters()]))
-    assert 0.9 < torch.cosine_similarity(*gradients, 0) < 1 - 1e-6
+    assert torch.cosine_similarity(*gradients, 0) > 0.9
+    assert (gradients[0] - gradients[1]).norm() > 1e-4 * gradients[0].norm()  # so bfloat16 was really used
 
 
 def test_the_learning_rate_rises_holds_and_falls():
