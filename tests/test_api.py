@@ -66,7 +66,7 @@ def test_chunks_give_the_result_of_one_call(name):
 def test_chunks_share_one_demixing():
     sources, layer = two_microphones(8), create("auxiva", sample_rate=RATE, n_iter=30)
     assert sdr(sources[0], separate_in_chunks(layer, sources.sum(0), chunk_size=5000).harmonic) > 10
-    with pytest.raises(HPSSError, match="one recording"):
+    with pytest.raises(HPSSError, match="one sound"):
         separate_in_chunks(layer, sources)
 
 

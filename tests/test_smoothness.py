@@ -140,3 +140,4 @@ def test_two_stages_put_a_wandering_pitch_in_the_vocal_part():
     short, long = layer.short.stft, layer.long.stft
     twin = functional.two_stage_hpss(short.forward(mixture), long.forward(mixture - parts.percussive))
     assert_near(long.inverse(twin.vocal, 48000), parts.vocal)
+    assert_near(layer.masks(mixture).vocal * long.forward(mixture - parts.percussive), twin.vocal, 1e-3)

@@ -40,6 +40,12 @@ def test_memory_is_constant_and_silence_gives_no_burst(mode):
     assert torch.cat(outputs).abs().max() < song(1.8).abs().max()
 
 
+def test_an_option_set_on_a_built_layer_takes_effect():
+    layer = StreamingHPSS(sample_rate=RATE)
+    layer.n_iter = 1
+    assert torch.equal(layer(song(0.3)).harmonic, StreamingHPSS(sample_rate=RATE, n_iter=1)(song(0.3)).harmonic)
+
+
 def test_the_sliding_update_follows_plain_loops():
     b = torch.rand(5, 8, dtype=torch.float64) + 0.1
     root = np.pad(b.sqrt().numpy(), ((1, 1), (3, 1)))  # silence before and after, and a border of zeros in frequency

@@ -123,9 +123,8 @@ def default_options(name: str, sample_rate: int) -> dict[str, Any]:
     holders = [layer, *(getattr(layer, part, None) for part in ("stft", "unroll"))]
     chosen = {key: value for holder in holders for key, value in getattr(holder, "__dict__", {}).items()}
     chosen |= getattr(getattr(layer, "settings", None), "fixed", {})
-    stated = {key: parameter.default for key, parameter in parameters_of(name).items()} | _settings_for(
-        name, sample_rate
-    )
+    stated = {key: parameter.default for key, parameter in parameters_of(name).items()}
+    stated |= _settings_for(name, sample_rate)
     return {key: chosen.get(key) if value is None else value for key, value in stated.items()}
 
 

@@ -61,10 +61,7 @@ def save(path: str | os.PathLike[str], waveform: Tensor, sample_rate: int) -> No
     path, sample_rate = Path(path), checks.rate(sample_rate)
     if path.suffix.lower() not in _FORMATS:
         raise HPSSError(f"{path}: can only be written as {' or '.join(_FORMATS)}")
-    checks.check_waveform(waveform)
-    if waveform.ndim > 2 or not 0 < waveform.numel() // waveform.shape[-1] <= checks.MAX_CHANNELS:
-        raise HPSSError(f"waveform must be (time,) or (channel, time), got {tuple(waveform.shape)}")
-    samples = waveform.detach().cpu().float().reshape(-1, waveform.shape[-1])
+    samples = checks.as_channels("waveform", waveform).cpu().float()
     if not samples.isfinite().all():
         raise HPSSError(f"{path}: the waveform holds NaN or infinite samples")
 

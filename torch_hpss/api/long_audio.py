@@ -47,10 +47,8 @@ def separate_in_chunks(
     if not isinstance(layer, Separator):
         raise HPSSError(f"layer must be one of the separating layers, got {type(layer).__name__}")
     checks.check_waveform(waveform, layer.axes)
-    if waveform.ndim > 2 or not 0 < waveform.numel() // waveform.shape[-1] <= checks.MAX_CHANNELS:
-        raise HPSSError(f"waveform must be one recording, (time,) or (channel, time), got {tuple(waveform.shape)}")
     size = checks.whole("chunk_size", chunk_size)
-    source = InMemory(Path("waveform"), 44100, waveform.detach().reshape(-1, waveform.shape[-1]))  # any rate will do
+    source = InMemory(Path("waveform"), 44100, checks.as_channels("waveform", waveform))  # any rate will do
     capacity = Capacity(torch.device(device or next(layer.parameters(), waveform).device), warnings.warn)
     parts: Any = [waveform.new_empty(source.channels, source.length) for _ in layer.result._fields]
     with torch.no_grad():

@@ -101,12 +101,10 @@ def join_sections(sections: list[dict[str, Hits]]) -> dict[str, Hits]:
 
 
 def _as_channels(waveform: Tensor, name: str) -> Tensor:
-    checks.check_waveform(waveform)
-    if waveform.ndim > 2 or not 0 < waveform.numel() // waveform.shape[-1] <= checks.MAX_CHANNELS:
-        raise HPSSError(f"{name} must be one sound, (time,) or (channel, time), got {tuple(waveform.shape)}")
-    if not (waveform.amax().isfinite() and waveform.amin().isfinite()):
+    channels = checks.as_channels(name, waveform)
+    if not (channels.amax().isfinite() and channels.amin().isfinite()):
         raise HPSSError(f"{name} holds NaN or infinite samples")
-    return widen(waveform.detach()).reshape(-1, waveform.shape[-1])
+    return widen(channels)
 
 
 def _join(parts: list[Hits]) -> Hits:

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from ..kernels.formulas import fused
 from ..kernels.graph import Real
 from ..ops.checks import Scalar
-from ..ops.levels import TIME
+from ..ops.levels import TIME, sum_of_squares
 from ..ops.neighbours import moving_average
 
 BINS, BANDS = 1024, 64
@@ -89,14 +89,9 @@ class Bands:
 
 
 @fused
-def _energy(real: Tensor, imag: Tensor) -> Tensor:
-    return torch.addcmul(real * real, imag, imag)
-
-
-@fused
 def _levelled(real: Tensor, imag: Tensor, level: Tensor) -> tuple[Tensor, ...]:
     x = Complex(real, imag).scaled(level.rsqrt())
-    return *x, _energy(*x)
+    return *x, sum_of_squares(*x)
 
 
 @fused
@@ -117,7 +112,9 @@ def describe(x: Complex, bands: Bands, frames: Tensor | None, has_phase: Scalar)
     def smoothed(values: Tensor, size: int) -> Tensor:
         return moving_average(values.mT, size, TIME, frames).mT
 
-    real, imag, energy = _levelled(*x, smoothed(_energy(*x).mean(ALONG_FREQ, keepdim=True), LEVEL_FRAMES) + 1e-14)
+    real, imag, energy = _levelled(
+        *x, smoothed(sum_of_squares(*x).mean(ALONG_FREQ, keepdim=True), LEVEL_FRAMES) + 1e-14
+    )
     log_energy, magnitude, around, rise, fall = _energy_changes(energy)
     band = bands.pool(energy) + _FLOOR
     log_band, band_magnitude = band.log(), bands.pool(magnitude)

@@ -75,11 +75,14 @@ class StreamingHPSS(Separator):
         self.n_iter = checks.iterations(4 if n_iter is None else n_iter)
         self.weights = checks.number_pair("weights", (1.1, 1.0) if weights is None else weights)
         self.kernel_bins = checks.whole("kernel_bins", 31 if kernel_bins is None else kernel_bins, 1, checks.MAX_KERNEL)
-        sliding: SlidingMedians | SlidingUpdates = SlidingMedians(self.history, self.lookahead, self.kernel_bins)
-        if self.mode == "iterative":
-            sliding = SlidingUpdates(self.history, self.lookahead, self.n_iter, self.weights[1] / self.weights[0])
-        self._setup = Setup(self.stft, sliding, self.latency)
         self.reset()
+
+    @property
+    def _setup(self) -> Setup:
+        if self.mode == "median":
+            return Setup(self.stft, SlidingMedians(self.history, self.lookahead, self.kernel_bins), self.latency)
+        ratio = self.weights[1] / self.weights[0]
+        return Setup(self.stft, SlidingUpdates(self.history, self.lookahead, self.n_iter, ratio), self.latency)
 
     @property
     def latency(self) -> int:

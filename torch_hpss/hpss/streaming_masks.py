@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ..kernels.formulas import bind, fused
+from ..kernels.plans import MAX_LOADS
 from ..ops.checks import Scalar
-from ..ops.levels import TIME, compress, energy
+from ..ops.levels import TIME, complex_energy, compress, energy
 from ..ops.masks import share
 from ..ops.median import median_of, mirror, sliding_median
 from ..ops.neighbours import shifted
@@ -26,11 +27,6 @@ def sliding_steps(buffer: Tensor, dim: int, distance: int) -> Steps:
     """Move a buffer's contents `distance` towards its start, in place, leaving zeros."""
     spare, kept = torch.zeros_like(buffer), buffer.shape[dim] - distance
     return [partial(spare.narrow(dim, 0, kept).copy_, buffer.narrow(dim, distance, kept)), partial(buffer.copy_, spare)]
-
-
-@fused
-def _energy(z: Tensor) -> Tensor:
-    return energy(z)
 
 
 @fused
@@ -47,8 +43,8 @@ class SlidingMedians(NamedTuple):
 
     @property
     def has_steps(self) -> bool:
-        """Whether the windows are small enough for one kernel."""
-        return self.history + 1 + self.lookahead + self.kernel_bins <= 72
+        """Whether the windows are small enough for one kernel, which also loads a complex value."""
+        return self.history + 1 + self.lookahead + self.kernel_bins + 2 <= MAX_LOADS
 
     def silence(self, frame: Tensor) -> Tensor:
         return frame.new_zeros(*frame.shape[:-1], self.history + 1 + self.lookahead, frame.shape[-1])
@@ -68,7 +64,7 @@ class SlidingMedians(NamedTuple):
         neighbours = mirrored.unfold(-1, bins, 1).unbind(-2)
         return [
             *sliding_steps(block, -2, 1),
-            bind(_energy, newest, out=frames[-1:]),
+            bind(complex_energy, newest, out=frames[-1:]),
             partial(torch.index_select, frames[self.history], -1, sources, out=mirrored),
             bind(_under_medians, ready, *frames, *neighbours, frames=len(frames), out=[masked]),
         ]

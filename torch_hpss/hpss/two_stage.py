@@ -8,7 +8,7 @@ from torch import Tensor
 from ..ops import checks
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import SeparationWithVocal, Separator
-from ..ops.levels import drop_padding
+from ..ops.levels import drop_padding, full_precision
 from ..ops.settings import Learnable, learnable_names
 from .median import MedianHPSS, median_hpss
 
@@ -99,8 +99,12 @@ class TwoStageHPSS(Separator):
 
     def masks(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> SeparationWithVocal:
         """`percussive` on the short window's grid; `harmonic` and `vocal`, shares of the rest, on the long one's."""
-        harmonic, vocal = self.long.masks(self.short(waveform, lengths).harmonic, lengths)
-        return SeparationWithVocal(harmonic, self.short.masks(waveform, lengths).percussive, vocal)
+        masks, spectrogram, _ = self.short.analyse(waveform, lengths)
+        frames = self.short.stft.frames(checks.item_lengths(lengths, waveform))
+        with full_precision(waveform):
+            pitched = self.short.stft.inverse(spectrogram * masks.harmonic, waveform.shape[-1], frames)
+        harmonic, vocal = self.long.masks(pitched, lengths)
+        return SeparationWithVocal(harmonic, masks.percussive, vocal)
 
     def separate(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
         pitched, percussive = self.short.separate(signal, lengths)

@@ -30,8 +30,8 @@ _checked: set[Hashable] = set()
 class use_kernels:
     """Switch the fused kernels on or off for the whole process. Off, every layer runs as plain tensor operations.
 
-    It takes effect at once. In a `with` statement, it is undone at the end. The switch starts on, unless the
-    environment variable `TORCH_HPSS_KERNELS` is `0`.
+    It takes effect at a layer's next call, or for `StreamingHPSS.process` with its next stream. In a `with` statement,
+    it is undone at the end. The switch starts on, unless the environment variable `TORCH_HPSS_KERNELS` is `0`.
 
     Args:
         enabled: Whether to use kernels wherever there are some.
@@ -103,6 +103,12 @@ def is_watched(x: Tensor) -> bool:
     return type(x) is FakeTensor or torch._C._len_torch_dispatch_stack() > 0
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    text = str(error).lower()
+    signs = ("out of memory", "can't allocate memory", "cufft_alloc_failed")
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in text for sign in signs)
+
+
 Form = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
 
@@ -120,7 +126,7 @@ def attempt(name: Hashable, kernel: Form, tensor_form: Form, inputs: Sequence[Te
             _checked.add((name, device))
         return kernel(inputs)
     except Exception as error:
-        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+        if is_out_of_memory(error):
             raise
         _failed.add(device.type)
         cause = f"{type(error).__name__}: {str(error).strip()[:300]}"

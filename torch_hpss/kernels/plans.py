@@ -24,7 +24,7 @@ from .grid import (
 )
 
 FORMULAS: dict[str, Callable[..., Any]] = {}
-_MAX_LOADS = 80
+MAX_LOADS = 80
 """Beyond this, as in a long moving average, the tensor form is as quick."""
 
 
@@ -50,7 +50,7 @@ class Plan:
         self.transposed = is_transposed(largest) and not summing
         shape = (*self.shape[:-1], 1) if summing else self.shape
         self.outputs = [Layout(shape, dense_strides(shape, self.transposed), dtype) for dtype in dtypes]
-        self.pays = len(self.program.details_of("load")) <= _MAX_LOADS and prod(self.shape[-2:]) < 2**30
+        self.pays = len(self.program.details_of("load")) <= MAX_LOADS and prod(self.shape[-2:]) < 2**30
         self._fits = len(self.shape) <= 4 and all(grid_strides(x, self.transposed)[3] <= 1 for x in self.inputs)
         self._proven = False
 

@@ -126,6 +126,14 @@ def check_waveform(waveform: Any, axes: tuple[str, ...] = ("time",)) -> None:
         )
 
 
+def as_channels(name: str, waveform: Any) -> Tensor:
+    """One sound, and not a batch, as (channel, time) with no gradient."""
+    check_waveform(waveform)
+    if waveform.ndim > 2 or not 0 < waveform.numel() // waveform.shape[-1] <= MAX_CHANNELS:
+        raise HPSSError(f"{name} must be one sound, (time,) or (channel, time), got {tuple(waveform.shape)}")
+    return waveform.detach().reshape(-1, waveform.shape[-1])
+
+
 def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor | None:
     """`lengths` on the waveform's device, with axes added so that it broadcasts against the waveform."""
     if lengths is None:

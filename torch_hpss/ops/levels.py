@@ -55,8 +55,14 @@ def scaled(z: Tensor, gain: Tensor) -> Tensor:
 
 
 @fused
-def _energy(z: Tensor) -> Tensor:
-    return torch.addcmul(z.real * z.real, z.imag, z.imag)
+def sum_of_squares(real: Tensor, imag: Tensor) -> Tensor:
+    return torch.addcmul(real * real, imag, imag)
+
+
+@fused
+def complex_energy(z: Tensor) -> Tensor:
+    """`energy` without its own gradient, for `bind`."""
+    return sum_of_squares(z.real, z.imag)
 
 
 @fused
@@ -71,7 +77,7 @@ class _Energy(torch.autograd.Function):
 
     @staticmethod
     def forward(z: Tensor) -> Tensor:
-        return _energy(z)
+        return complex_energy(z)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..kernels.formulas import fused
 from .checks import Scalar
-from .levels import energy
+from .levels import energy, sum_of_squares
 from .precision import matmul
 
 
@@ -126,13 +126,8 @@ def plane_matrix(matrices: Tensor) -> Tensor:
     return torch.cat([torch.cat([real, -imag], 1), torch.cat([imag, real], 1)]).movedim((0, 1), (-2, -1)).contiguous()
 
 
-@fused
-def _sum_of_squares(real: Tensor, imag: Tensor) -> Tensor:
-    return torch.addcmul(real * real, imag, imag)
-
-
 def plane_energy(planes: Tensor) -> Tensor:
-    return _sum_of_squares(*planes.chunk(2, -2))
+    return sum_of_squares(*planes.chunk(2, -2))
 
 
 def frame_energy(planes: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ from typing import NamedTuple, TypeVar
 from torch import Tensor
 
 from ..data.sources import Source
+from ..kernels.backends import is_out_of_memory
 from ..ops.blocks import spans
-from .devices import Capacity, is_out_of_memory
+from .devices import Capacity
 
 T = TypeVar("T")
 _SMALLEST_CORE = 1024

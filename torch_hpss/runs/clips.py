@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels.backends import is_out_of_memory
 from ..ops.layer import Separator
-from .devices import Capacity, is_out_of_memory
+from .devices import Capacity
 
 T = TypeVar("T")
 _BATCH_SAMPLES = {"cpu": 2**19, "other": 2**25}

@@ -22,12 +22,6 @@ def choose_device(name: str | torch.device | None) -> torch.device:
     return device
 
 
-def is_out_of_memory(error: Exception) -> bool:
-    text = str(error).lower()
-    signs = ("out of memory", "can't allocate memory", "cufft_alloc_failed")
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in text for sign in signs)
-
-
 class Capacity:
     """The most samples, over all channels and clips, to give the device at once. Running out of memory halves it."""
 

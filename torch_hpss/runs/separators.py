@@ -10,9 +10,10 @@ from torch import Tensor
 from ..bss.spatial import SpatialSeparator
 from ..data.sources import InMemory, Source
 from ..hpss.streaming import StreamingHPSS
+from ..kernels.backends import is_out_of_memory
 from ..ops.layer import Separator
 from .chunks import Chunk, within_memory
-from .devices import Capacity, is_out_of_memory
+from .devices import Capacity
 
 _EXCERPTS = 6
 
