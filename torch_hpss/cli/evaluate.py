@@ -67,11 +67,14 @@ def _print(summary: dict[str, Any]) -> None:
         return [entry.get("scores", {}).get(part, {}).get(name) for part, name in which]
 
     for label, method in ((k, m) for k, m in methods.items() if k not in (SCALED, IDEAL) and m["songs"]):
-        scaled, own = methods[SCALED]["songs"], [column for column in shown if column[0] in method["scores"]]
+        scaled, columns = methods[SCALED]["songs"], [column for column in shown if column[0] in method["scores"]]
         rows = (
-            [name, *cells(song, own), *cells(scaled.get(name, {}), beside)] for name, song in method["songs"].items()
+            [name, *cells(song, columns), *cells(scaled.get(name, {}), beside)]
+            for name, song in method["songs"].items()
         )
-        console.print_table(label, ["song", *map(" ".join, own), *(f"{SCALED}: {part}" for part, _ in beside)], rows)
+        console.print_table(
+            label, ["song", *map(" ".join, columns), *(f"{SCALED}: {part}" for part, _ in beside)], rows
+        )
         for name, song in method["songs"].items():
             for note in song["notes"]:
                 console.say(f"{name} ({label}): {note}")

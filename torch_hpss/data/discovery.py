@@ -1,5 +1,6 @@
 """Finding the audio in folders as people keep them."""
 
+import itertools
 import os
 from collections import Counter
 from dataclasses import dataclass, field
@@ -56,10 +57,11 @@ def list_audio(root: Path, *, video: bool = False) -> Listing:
             (audio if _is_audio(path, video) else others).append(path)
     # Manifests are read last, so that they cover whatever another process wrote during the search.
     owners, superseded = _read_manifests(output_folders)
-    for path in (path for paths in listing.folders.values() for path in paths) if owners else ():
-        if (key := comparable(path)) in owners:
-            listing.outputs[path] = owners[key]
-            listing.superseded.update([path] if key in superseded else [])
+    if owners:
+        for path in itertools.chain.from_iterable(listing.folders.values()):
+            if (key := comparable(path)) in owners:
+                listing.outputs[path] = owners[key]
+                listing.superseded.update([path] if key in superseded else [])
     listing.passed_over.update(path.suffix.lower() for path in others if comparable(path) not in owners)
     return listing
 

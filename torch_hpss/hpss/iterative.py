@@ -61,7 +61,7 @@ def smooth_roots(
         partial(_share_in_turns, ratio=ratio, n_iter=n_iter),
         [x.reshape(-1, *root.shape[-2:]) for x in (root, *start)],
         halo=n_iter,
-        most=block_elements(root, _BLOCK_BINS),
+        max_elements=block_elements(root, _BLOCK_BINS),
     )
     return harmonic.reshape(root.shape), percussive.reshape(root.shape)
 

@@ -95,13 +95,13 @@ class MaskingSeparator(Separator):
         if lengths is not None or is_captured():
             parts: Any = self._invert(signal, lengths)
         else:
-            most = block_elements(signal, self.piece_bins) * 2 * self.stft.hop_length // self.stft.n_fft
+            budget = block_elements(signal, self.piece_bins) * 2 * self.stft.hop_length // self.stft.n_fft
             rows = signal.reshape(-1, signal.shape[-1])
             if needs_gradient(signal, *self.parameters()):  # whole items only: a slice's gradient is full-sized
-                groups = [self._invert(group, None) for group in rows.split(max(1, most // rows.shape[-1]))]
+                groups = [self._invert(group, None) for group in rows.split(max(1, budget // rows.shape[-1]))]
                 parts = [torch.cat(pieces) for pieces in zip(*groups)]
             else:
-                parts = in_blocks(self._invert, [rows], halo=self.context, most=most, multiple=self.stride)
+                parts = in_blocks(self._invert, [rows], halo=self.context, max_elements=budget, multiple=self.stride)
             parts = [part.reshape(signal.shape) for part in parts]
         rest = signal - parts[0] if len(parts) == 1 else signal - parts[0] - parts[1]
         if len(self.result._fields) == 2:

@@ -51,6 +51,6 @@ def median_network(size: int, tile: int) -> Program:
     return graph.program(medians(0, tile, _sort(samples[tile - 1 : size]), size // 2))
 
 
-def largest_tile(size: int, most: int) -> int:
+def largest_tile(size: int, limit: int) -> int:
     """A larger tile takes fewer steps for each output, and more registers. 31 points take 42 at 8, and 32 at 16."""
-    return 1 << (min(size, most).bit_length() - 1)
+    return 1 << (min(size, limit).bit_length() - 1)

@@ -19,9 +19,9 @@ def block_elements(x: Tensor, cached: int = CACHE_ELEMENTS) -> int:
     return cached * max(1, torch.get_num_threads() // 2)
 
 
-def spans(size: int, most: int, multiple: int = 1) -> list[slice]:
-    """Cut `size` into nearly equal slices of about `most` or fewer, which start at multiples of `multiple`."""
-    count = max(1, -(-size // max(1, most)))
+def spans(size: int, max_size: int, multiple: int = 1) -> list[slice]:
+    """Cut `size` into nearly equal slices of about `max_size` or fewer, which start at multiples of `multiple`."""
+    count = max(1, -(-size // max(1, max_size)))
     step = max(1, -(-size // (count * multiple))) * multiple
     return [slice(start, min(start + step, size)) for start in range(0, size, step)]
 
@@ -57,22 +57,27 @@ def has_values(x: Tensor) -> bool:
 
 
 def in_blocks(
-    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], *, halo: int, most: int, multiple: int = 1
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    *,
+    halo: int,
+    max_elements: int,
+    multiple: int = 1,
 ) -> list[Tensor]:
     """`function(*inputs)`, taken over pieces of the first (item) and last (time) axes.
 
-    An output position may depend on `halo` positions either side. Each piece holds about `most` elements,
+    An output position may depend on `halo` positions either side. Each piece holds about `max_elements` elements,
     or more where the halo would otherwise be over a quarter of the work. Outputs have the first input's shape.
     """
     first = inputs[0]
-    if first.numel() <= most:
+    if first.numel() <= max_elements:
         return list(function(*inputs))
     items, size = first.shape[0], first.shape[-1]
     height = first.numel() // (items * size)
     halo = -(-halo // multiple) * multiple
-    times = spans(size, max(most // height, 8 * halo), multiple)
+    times = spans(size, max(max_elements // height, 8 * halo), multiple)
     results: list[Tensor] = []
-    for group in spans(items, most // (height * times[0].stop)):
+    for group in spans(items, max_elements // (height * times[0].stop)):
         for time in times:
             start = max(0, time.start - halo)
             pieces = function(*(x[group, ..., start : time.stop + halo] for x in inputs))

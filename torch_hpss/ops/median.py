@@ -60,15 +60,17 @@ def _slide_in_blocks(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor
     result = torch.empty_like(keys, dtype=torch.int64 if locate else keys.dtype)
     batch, length, width = keys.shape
     transposing = keys.is_cpu and keys.stride(1) == 1 and length >= 512
-    tile, most = tile_size(size), min(4 * block_elements(keys), _BUFFER_BYTES) // result.element_size()
-    for along in spans(length, min(max(most // min(width, 128), 4 * tile), 2**15), tile):
+    tile, budget = tile_size(size), min(4 * block_elements(keys), _BUFFER_BYTES) // result.element_size()
+    for along in spans(length, min(max(budget // min(width, 128), 4 * tile), 2**15), tile):
         count = along.stop - along.start
         height = count + -count % tile + 2 * tile
         first = along.start - size // 2 - 1
         sources = mirror(torch.arange(first, first + height, device=keys.device), length)
         # Transposing in and out is quickest in narrow blocks whose width is no power of two.
-        columns = spans(width, min(most // count, 144) if transposing else most // height, 48 if transposing else 16)
-        for items in spans(batch, most // (height * columns[0].stop)):
+        columns = spans(
+            width, min(budget // count, 144) if transposing else budget // height, 48 if transposing else 16
+        )
+        for items in spans(batch, budget // (height * columns[0].stop)):
             for across in columns:
                 block = keys[items, :, across]
                 network = network_for((block.shape[0], height, block.shape[2]), size, result.dtype, keys)

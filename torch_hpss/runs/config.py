@@ -194,8 +194,8 @@ def _validate(kind: Any, given: Any, prefix: str, folder: Path | None) -> Any:
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(str(part) for part in first["loc"] if not re.search(r"[\[-]", str(part)))
-        own = first["type"] == "value_error"
-        cause = first["msg"].removeprefix("Value error, ") if own else f"{first['msg']}, got {first['input']!r:.80}"
+        is_ours = first["type"] == "value_error"
+        cause = first["msg"].removeprefix("Value error, ") if is_ours else f"{first['msg']}, got {first['input']!r:.80}"
         raise UsageError(f"{prefix}{place}{': ' if place else ''}{cause}") from None
 
 

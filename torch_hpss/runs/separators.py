@@ -27,11 +27,11 @@ def reach_of(layer: Separator) -> tuple[int, int]:
     return layer.context or 0, layer.stride
 
 
-def excerpt(source: Source, most: int) -> Tensor:
-    """All of `source`, or `most` samples from evenly spread places, so that no long introduction decides a demixing."""
-    if source.channels * source.length <= most:
+def excerpt(source: Source, max_samples: int) -> Tensor:
+    """All of `source`, or `max_samples` from evenly spread places, so that no long intro decides a demixing."""
+    if source.channels * source.length <= max_samples:
         return source.read()
-    size = most // source.channels // _EXCERPTS
+    size = max_samples // source.channels // _EXCERPTS
     starts = [(source.length - size) * index // (_EXCERPTS - 1) for index in range(_EXCERPTS)]
     return torch.cat(list(source.pieces(slice(start, start + size) for start in starts)), -1)
 
@@ -67,17 +67,18 @@ class ChunkedSeparator:
     def _demixer(
         self, layer: SpatialSeparator, sample: Tensor, warn: Callable[[str], object]
     ) -> Callable[[Tensor], Sequence[Tensor]]:
-        source, most = InMemory(Path(), 44100, sample), sample.numel()
+        source, max_samples = InMemory(Path(), 44100, sample), sample.numel()
         while True:
             try:
-                demixing = layer.demixing(excerpt(source, most).to(self._capacity.device))
+                demixing = layer.demixing(excerpt(source, max_samples).to(self._capacity.device))
             except Exception as error:
-                if not is_out_of_memory(error) or most < 4 * _EXCERPTS * layer.stft.hop_length * len(sample):
+                if not is_out_of_memory(error) or max_samples < 4 * _EXCERPTS * layer.stft.hop_length * len(sample):
                     raise
-                most //= 2
+                max_samples //= 2
             else:
-                if most < sample.numel():
-                    warn(f"for lack of memory, its demixing was estimated on {most // len(sample):,} samples only")
+                if max_samples < sample.numel():
+                    length = max_samples // len(sample)
+                    warn(f"for lack of memory, its demixing was estimated on {length:,} samples only")
                 return partial(layer.demix, demixing=demixing)
 
 

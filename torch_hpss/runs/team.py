@@ -82,15 +82,15 @@ class Team:
     def share(self, items: Sequence[T]) -> Sequence[T]:
         return items[self.rank :: self.size]
 
-    def merge(self, own: Outcome) -> Outcome:
+    def merge(self, this_process: Outcome) -> Outcome:
         """The outcome over all processes that meet, once each has given its own."""
-        outcomes = [Outcome(*fields) for fields in self._gather("outcome", astuple(own))]
+        outcomes = [Outcome(*fields) for fields in self._gather("outcome", astuple(this_process))]
         return Outcome(
             done=sum(outcome.done for outcome in outcomes),
             skipped=sum(outcome.skipped for outcome in outcomes),
             failures=sorted({message for outcome in outcomes for message in outcome.failures}),
             warnings=sorted({message for outcome in outcomes for message in outcome.warnings}),
-            passed_over=own.passed_over,
+            passed_over=this_process.passed_over,
         )
 
     def leave(self) -> None:

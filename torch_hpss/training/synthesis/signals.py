@@ -44,9 +44,9 @@ def add_at(track: np.ndarray, sound: np.ndarray, seconds: float, gain: float = 1
         track[first:last] += gain * sound[first - start : last - start]
 
 
-def at_speed(x: np.ndarray, speed: float, most: int = LENGTH) -> np.ndarray:
-    """Played faster or slower, like a tape, for at most `most` samples."""
-    positions = np.arange(max(1, min(most, int((len(x) - 1) / speed)))) * speed
+def at_speed(x: np.ndarray, speed: float, max_length: int = LENGTH) -> np.ndarray:
+    """Played faster or slower, like a tape, for at most `max_length` samples."""
+    positions = np.arange(max(1, min(max_length, int((len(x) - 1) / speed)))) * speed
     before = positions.astype(np.intp)
     left, right = x.take(before), x.take(before + 1, mode="clip")
     return left + (right - left) * (positions - before).astype(np.float32)
