@@ -3,12 +3,12 @@ version: 1
 train:
   method: neural
   from_scratch: true
-  steps: 14000
+  steps: 9000
   batch_size: 4          # for each process; the shipped weights had two
   crop_seconds: 2.97
   learning_rate: 0.003
   warm_up: 20
-  cool_down: 0.45
+  cool_down: 0.22
   validate_every: 250
   workers: 0             # beside a GPU, 8 keep it busier
   corpus:
