@@ -67,14 +67,12 @@ def _print(summary: dict[str, Any]) -> None:
         return [entry.get("scores", {}).get(part, {}).get(name) for part, name in which]
 
     for label, method in ((k, m) for k, m in methods.items() if k not in (SCALED, IDEAL) and m["songs"]):
-        scaled, columns = methods[SCALED]["songs"], [column for column in shown if column[0] in method["scores"]]
+        scaled, scored = methods[SCALED]["songs"], [column for column in shown if column[0] in method["scores"]]
+        header = ["song", *map(" ".join, scored), *(f"{SCALED}: {part}" for part, _ in beside)]
         rows = (
-            [name, *cells(song, columns), *cells(scaled.get(name, {}), beside)]
-            for name, song in method["songs"].items()
+            [name, *cells(song, scored), *cells(scaled.get(name, {}), beside)] for name, song in method["songs"].items()
         )
-        console.print_table(
-            label, ["song", *map(" ".join, columns), *(f"{SCALED}: {part}" for part, _ in beside)], rows
-        )
+        console.print_table(label, header, rows)
         for name, song in method["songs"].items():
             for note in song["notes"]:
                 console.say(f"{name} ({label}): {note}")
