@@ -23,6 +23,7 @@ from .harness import DOCS, Setup, processor
 
 SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES, **pipeline_speed.TABLES}
 QUALITY = {**song_quality.TABLES, **neural_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
+NEED_CORPUS = ("neural", "rooms", "drums", "false-hits")
 
 
 def publish(docs: Path, name: str, text: str) -> None:
@@ -52,8 +53,8 @@ def main() -> None:
             parser.error(f"unknown benchmark {name!r}")
         if name in QUALITY and not given.data:
             parser.error(f"{name} needs real songs: give --data or set TORCH_HPSS_DATA")
-        if name == "neural" and not given.corpus:
-            parser.error("neural needs the training corpus: give --corpus")
+        if name in NEED_CORPUS and not given.corpus:
+            parser.error(f"{name} needs the training corpus: give --corpus")
     if not given.docs.exists():
         shutil.copytree(DOCS, given.docs)
     setup = Setup(

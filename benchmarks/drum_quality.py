@@ -1,7 +1,8 @@
-"""Drum detection on the real songs: pooled F at 30 ms."""
+"""Drum detection on the real songs and on held-out ones: pooled F at 30 ms, false hits, and strengths."""
 
-import itertools
 from collections.abc import Sequence
+from statistics import fmean, median
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,77 +10,123 @@ from torch import Tensor
 from torch_hpss import DrumDetector
 from torch_hpss.data.annotations import read_annotations
 from torch_hpss.data.datasets import find_songs
-from torch_hpss.data.reading import open_audio
-from torch_hpss.drums import adaptive
-from torch_hpss.drums.candidates import local_peaks, rises
-from torch_hpss.drums.seeds import DRUMS, synthesise_drum
-from torch_hpss.evaluation.onsets import Tally, tally
+from torch_hpss.data.resampling import resample
+from torch_hpss.drums import adaptive, templates
+from torch_hpss.drums.candidates import Hits, local_peaks, rises
+from torch_hpss.drums.seeds import DRUMS
+from torch_hpss.evaluation.onsets import TOLERANCE_SECONDS, Onsets, Tally, tally
+from torch_hpss.training.drum_clips import Mix, is_faint
 
+from . import held_out
 from .harness import Setup, table
 
 RATE = 44100
-_GRIDS = {
-    "kick": {"level": (-7, -9, -11, -13), "rise": (0, 3, 6, 9)},
-    "snare": {"level": (-6, -8, -10), "rise": (6, 9), "decay": (0, 1, 2, 3), "on_pulse": (-10, -13, -16)},
-    "hihat": {
-        "level": (-10, -13, -16),
-        "rise": (3, 5, 7),
-        "roughness": (4, 4.5, 5.5),
-        "decay": (-2, 1),
-        "alone": (0.1, 0.2, 0.3),
-    },
-}
+_HELD_OUT_SONGS, _HELD_OUT_WITHOUT_DRUMS = 80, 30
+_LABELS = {"default": "**The default**", "adaptive": "`adaptive`", "paper": "`paper`", "seed": "`seed`"}
+
+
+class Song(NamedTuple):
+    mixture: Tensor
+    truth: Onsets
+
+
+def _real_songs(setup: Setup) -> list[Song]:
+    songs = find_songs(setup.folder("songs"))
+    return [Song(song.load(RATE).mixture, read_annotations(song.location / "onsets.txt")) for song in songs]
+
+
+def _as_song(mixed: Mix) -> Song:
+    audible = [stroke for stroke in mixed.strokes if not is_faint(stroke, mixed.strokes)]
+    return Song(mixed.waveform[None], {drum: [x.time for x in audible if x.kind == drum] for drum in DRUMS})
+
+
+def _detected(method: str, waveforms: Sequence[Tensor], rate: int = RATE) -> list[dict[str, Hits]]:
+    detector = DrumDetector(sample_rate=rate, method=method)
+    return [detector(resample(waveform, RATE, rate)) for waveform in waveforms]
+
+
+def _counts(songs: Sequence[Song], drum: str, times: Sequence[Tensor]) -> Tensor:
+    return torch.tensor([tally(song.truth[drum], found.tolist()) for song, found in zip(songs, times, strict=True)])
+
+
+def _pooled(counts: Tensor) -> float:
+    return Tally(*counts.sum(0).tolist()).f
+
+
+def _scores(songs: Sequence[Song], method: str, rate: int = RATE) -> list[float]:
+    found = _detected(method, [song.mixture for song in songs], rate)
+    return [_pooled(_counts(songs, drum, [hits[drum].times for hits in found])) for drum in DRUMS]
+
+
+def _spectral_flux(songs: Sequence[Song]) -> list[float]:
+    """The rise in each drum's band. Each song is scored with the threshold that does best on the others."""
+    powers = [templates.bin_power(song.mixture, RATE) for song in songs]
+    spectra, scores = [templates.analyse(power, power, RATE)[0] for power in powers], []
+    for drum in DRUMS:
+        bands = templates.between(spectra[0].hertz, *adaptive.ONSET_HERTZ[drum])
+        curves = [rises(10 ** (x.mixture[bands] / 40), 2, 0.0).mean(0) for x in spectra]
+        shares = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6)
+        tried = [_counts(songs, drum, [local_peaks(c, 4, share * c.max()) / 100 for c in curves]) for share in shares]
+        best = [max(tried, key=lambda c, i=i: _pooled(c.sum(0, keepdim=True) - c[i]))[i] for i in range(len(songs))]
+        scores.append(_pooled(torch.stack(best)))
+    return scores
+
+
+def _strength_correlation(mixes: Sequence[Mix], method: str) -> float:
+    """Between the logarithms of found and true strengths: the median over each song's drums that have dynamics."""
+    correlations = []
+    for mixed, found in zip(mixes, _detected(method, [mixed.waveform for mixed in mixes])):
+        for drum, hits in found.items():
+            pairs = [
+                (strength, stroke.level)
+                for time, strength in zip(hits.times.tolist(), hits.strengths.tolist())
+                for stroke in mixed.strokes
+                if stroke.kind == drum and abs(stroke.time - time) < TOLERANCE_SECONDS
+            ]
+            if len(pairs) >= 8 and (logs := torch.tensor(pairs).T.log())[1].std() > 0.2:
+                correlations.append(float(torch.corrcoef(logs)[0, 1].nan_to_num()))
+    return median(correlations)
 
 
 def drums(setup: Setup) -> str:
-    songs = find_songs(setup.folder("songs"))
-    truths = [read_annotations(song.location / "onsets.txt") for song in songs]
-    mixtures = [song.load(RATE).mixture for song in songs]
-    spectra = [adaptive.analyse(mixture, RATE) for mixture in mixtures]
+    mixes = held_out.drum_songs(setup.corpus, "both", _HELD_OUT_SONGS)
+    sets = [_real_songs(setup), [_as_song(mixed) for mixed in mixes]]
 
-    def counts(drum: str, times: Sequence[Tensor]) -> Tensor:
-        return torch.tensor([tally(truth[drum], found.tolist()) for truth, found in zip(truths, times, strict=True)])
+    def cell(scores: Sequence[float]) -> str:
+        return ", ".join(f"{score:.2f}" for score in scores)
 
-    def pooled(songs: Tensor) -> float:
-        return Tally(*songs.sum(0).tolist()).f
-
-    def held_out(settings: Sequence[Tensor]) -> float:
-        """Each song is scored with the setting that does best on the others."""
-        best = [max(settings, key=lambda c, i=i: pooled(torch.cat([c[:i], c[i + 1 :]])))[i] for i in range(len(songs))]
-        return pooled(torch.stack(best))
-
-    def flux(drum: str) -> float:
-        low, high = adaptive.PROFILES[drum].onset_hertz
-        curves = [rises(10 ** (s.mixture[(s.hertz >= low) & (s.hertz <= high)] / 40), 2, 0.0).mean(0) for s in spectra]
-        shares = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6)
-        return held_out([counts(drum, [local_peaks(c, 4, share * c.max()) / 100 for c in curves]) for share in shares])
-
-    def evidence(drum: str, seed: Tensor) -> list[adaptive.Evidence]:
-        template = adaptive.seed_template(seed, RATE, adaptive.PROFILES[drum].frames)
-        return [adaptive.gather(s, drum, template) for s in spectra]
-
-    found = {m: [DrumDetector(sample_rate=RATE, method=m)(x) for x in mixtures] for m in ("seed", "paper", "default")}
-
-    def judged(drum: str, measured: list[adaptive.Evidence], rule: adaptive.Rule) -> Tensor:
-        others = [torch.cat([hits["kick"].times, hits["snare"].times]) for hits in found["default"]]
-        return counts(drum, [adaptive.decide(e, rule, times).times for e, times in zip(measured, others)])
-
-    def tuned(drum: str) -> float:
-        measured, grid = evidence(drum, synthesise_drum(drum, RATE)), _GRIDS[drum]
-        rules = [adaptive.RULES[drum]._replace(**dict(zip(grid, point))) for point in itertools.product(*grid.values())]
-        return held_out([judged(drum, measured, rule) for rule in rules])
-
-    def spread(drum: str) -> str:
-        seeds = [open_audio(path, rate=RATE).read()[0] for path in sorted((setup.folder("one-shots") / drum).iterdir())]
-        scores = [pooled(judged(drum, evidence(drum, seed), adaptive.RULES[drum])) for seed in seeds]
-        return f"{min(scores):.2f} to {max(scores):.2f}"
-
-    labels = {"seed": "Seed only (`seed`)", "paper": "Adapted as in the paper (`paper`)", "default": "**The default**"}
-    rows = [["Spectral flux in the drum's band, threshold left-one-song-out", *map(flux, DRUMS)]]
-    rows += [[labels[m], *(pooled(counts(d, [hits[d].times for hits in found[m]])) for d in DRUMS)] for m in found]
-    rows += [["The default, thresholds left-one-song-out", *map(tuned, DRUMS)]]
-    rows += [["The default, over recorded one-shots as seeds", *map(spread, DRUMS)]]
-    return table(["Method", "Hi-hat", "Kick", "Snare"], rows)
+    rows = [[label, *(cell(_scores(songs, method)) for songs in sets)] for method, label in _LABELS.items()]
+    rows += [["Spectral flux, threshold left-one-song-out", *(cell(_spectral_flux(songs)) for songs in sets)]]
+    rows += [
+        [f"The default at {rate // 1000} kHz", cell(_scores(sets[0], "default", rate)), ""] for rate in (16000, 96000)
+    ]
+    ours, adapted = (_strength_correlation(mixes, method) for method in ("default", "adaptive"))
+    return (
+        f"{table(['F for hi-hat, kick, snare', 'The nine songs', 'Held-out songs'], rows)}\n\n"
+        f"On held-out songs, a drum's found and true levels correlate by {ours:.2f} (`adaptive`: {adapted:.2f})."
+    )
 
 
-TABLES = {"drums": drums}
+def false_hits(setup: Setup) -> str:
+    bands = [song.load(RATE).harmonic for song in find_songs(setup.folder("songs"))]
+    unseen = [mixed.waveform for mixed in held_out.drum_songs(setup.corpus, "no drums", _HELD_OUT_WITHOUT_DRUMS)]
+    without_hihat = [song.mixture for song in _real_songs(setup) if not song.truth["hihat"]]
+
+    def a_minute(method: str, waveforms: Sequence[Tensor]) -> str:
+        counts = [sum(len(hits.times) for hits in found.values()) for found in _detected(method, waveforms)]
+        return f"{fmean(counts) * 60 * RATE / fmean(waveform.shape[-1] for waveform in waveforms):.1f}"
+
+    rows = [
+        [
+            _LABELS[method],
+            a_minute(method, bands),
+            a_minute(method, unseen),
+            ", ".join(str(len(found["hihat"].times)) for found in _detected(method, without_hihat)),
+        ]
+        for method in ("default", "adaptive")
+    ]
+    header = ["False hits", "A minute, in the nine without their drums", "A minute, in held-out songs without drums"]
+    return table([*header, "Hi-hats in the three songs that have none"], rows)
+
+
+TABLES = {"drums": drums, "false-hits": false_hits}

@@ -156,7 +156,8 @@ def ranges(setup: Setup) -> str:
 def real_time(setup: Setup) -> str:
     pair, x = setup.pair(12), setup.music(30)
     runs = {
-        f"`{name}`": partial(create(name, sample_rate=16000), pair) for name in ("array", "tfmbss", "auxiva", "ilrma")
+        f"`{name}`": partial(create(name, sample_rate=16000), pair)
+        for name in ("array", "tfmbss-neural", "tfmbss", "auxiva", "ilrma")
     }
     runs["`tfmbss`, the paper's 500 x 15 iterations"] = partial(
         create("tfmbss", sample_rate=16000, mask="exclusive-paper"), pair

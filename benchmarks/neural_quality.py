@@ -12,23 +12,22 @@ from torch_hpss import create, functional
 from torch_hpss.data.datasets import find_songs
 from torch_hpss.data.writing import write_audio
 from torch_hpss.evaluation.sdr import windowed_sdr
-from torch_hpss.runs.config import load_config
-from torch_hpss.training.synthesis.material import validation_songs, validation_studio
+from torch_hpss.training.synthesis.material import validation_songs
 
-from .harness import ROOT, Setup, table
+from . import held_out
+from .harness import Setup, table
 from .song_quality import sdrs, stempeg_excerpt
 
 _METHODS = ("median", "music", "neural")
 
 
 def _write_held_out_songs(corpus: Path, folder: Path) -> int:
-    recipe = load_config(ROOT / "configs/neural.yaml").train.corpus
-    assert recipe is not None
-    for index, parts in enumerate(validation_songs(validation_studio(corpus, recipe), recipe.validation_songs)):
+    count = held_out.recipe().validation_songs
+    for index, parts in enumerate(validation_songs(held_out.studio(corpus), count)):
         (folder / f"{index}").mkdir()
         for name, samples in zip(("harmonic", "drums"), parts):
             write_audio(folder / f"{index}/{name}.wav", samples[None], 44100)
-    return recipe.validation_songs
+    return count
 
 
 def _level_db(part: Tensor, whole: Tensor) -> float:

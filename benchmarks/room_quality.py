@@ -1,16 +1,26 @@
 """Two-microphone quality: the real songs through rooms."""
 
+from collections.abc import Sequence
+from functools import partial
 from statistics import fmean
 from typing import Any
 
 import torch
 import yaml
+from torch import Tensor
 
-from torch_hpss import create
+from torch_hpss import AuxIVA, Demixing, create
+from torch_hpss.bss import labelling
+from torch_hpss.bss.guides import NetworkGuide
+from torch_hpss.bss.recording import Recording
 from torch_hpss.data.datasets import find_songs
+from torch_hpss.evaluation.sdr import filtered_sdr
+from torch_hpss.hpss.neural import shipped_layer
+from torch_hpss.ops.layer import Separator
 from torch_hpss.runs.config import RoomSection
 from torch_hpss.runs.room import Room
 
+from . import held_out
 from .harness import ROOT, Setup, table
 
 _PAPER = {1: (7.58, 8.29), 5: (7.31, 10.87), 15: (7.19, 11.29)}
@@ -30,22 +40,71 @@ def _listed(config: str) -> list[Any]:
     return list(yaml.safe_load((ROOT / "configs" / config).read_text())["methods"])
 
 
+class _AuxIVAWithNetwork(AuxIVA):
+    """AuxIVA, reassigned as `tfmbss-neural` is."""
+
+    def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
+        recording = Recording(spectrogram, frames)
+        matrices = super().estimate(spectrogram, frames).matrices @ recording.colour.to(spectrogram.dtype)
+        if labelling.steadiest(recording, matrices)[0, 0] == 0:
+            matrices = matrices.flip(-2)
+        outputs = recording.outputs(matrices)
+        harmonic = NetworkGuide(recording, self.stft, shipped_layer(held_out.ROOM_RATE)).from_outputs(outputs)
+        return recording.finish(matrices, labelling.held_by(harmonic, outputs, labelling.TRUST))
+
+
+def _improvement(layer: Separator, recordings: Sequence[Tensor]) -> float:
+    """The mean over recordings, each (part, microphone, time), as `evaluate` scores a room."""
+    gains = []
+    for images in recordings:
+        heard, parts = images.sum(0), images[:, 0]
+        gains.append(filtered_sdr(parts, torch.stack(layer(heard))[:, 0]) - filtered_sdr(parts, heard[:1]))
+    return float(torch.stack(gains).mean())
+
+
+def _recordings(setup: Setup, section: dict[str, Any]) -> list[Tensor]:
+    room = Room(RoomSection(**section))
+    played = [room.record(song.open(held_out.ROOM_RATE)) for song in find_songs(setup.folder("songs"))]
+    return [torch.stack([stem.read() for stem in parts.stems.values()]) for parts in played]
+
+
 def rooms(setup: Setup) -> str:
-    names, reference = ["array", "tfmbss", "auxiva", "tfmbss-joint", "ilrma"], _reference_room(setup)
-    places = {
-        "Reference room": reference,
-        "Sources exchanged": {"responses": reference["responses"][::-1]},
-        "400 ms, 8 cm, 70° and 150°": {"reverberation": 0.4, "spacing": 0.08, "angles": (70, 150), "distance": 1.5},
-        "200 ms, 4 cm, 110° and 30°": {
-            "size": (5, 4.6, 2.6),
-            "reverberation": 0.2,
-            "spacing": 0.04,
-            "angles": (110, 30),
-            "distance": 1.5,
-        },
+    layer = partial(create, sample_rate=held_out.ROOM_RATE)
+    layers = {
+        "**`array`**": layer("array"),
+        "`array` with the median guide": layer("array", guide="median"),
+        "`tfmbss-neural`": layer("tfmbss-neural"),
+        "`tfmbss-neural` without reassignment": layer("tfmbss-neural", reassign=False),
+        "`auxiva` at 512 ms, reassigned by the network": _AuxIVAWithNetwork(n_fft=8192),
+        "`auxiva` at 512 ms": layer("auxiva", n_fft=8192),
+        "`tfmbss` at 512 ms": layer("tfmbss", n_fft=8192),
+        "`tfmbss-neural` at 128 ms": layer("tfmbss-neural", n_fft=2048),
+        "`tfmbss`": layer("tfmbss"),
+        "`tfmbss` without reassignment": layer("tfmbss", reassign=False),
+        "`auxiva`, reassigned by medians": layer("auxiva", reassign=True),
+        "`auxiva`": layer("auxiva"),
+        "`tfmbss-iva`": layer("tfmbss-iva"),
+        "`tfmbss-joint`": layer("tfmbss-joint"),
+        "The exclusive mask as printed, 150 iterations": layer("tfmbss", mask="exclusive-paper", n_iter=150),
+        "`ilrma`": layer("ilrma"),
     }
-    columns = [_improvements(setup, names, room) for room in places.values()]
-    return table(["Method", *places], ([f"`{name}`", *(column[name] for column in columns)] for name in names))
+    unseen = held_out.recordings(setup.corpus)
+    sets = {"The nine songs": _recordings(setup, _reference_room(setup)), "Dense": unseen[:12], "Sparse": unseen[12:]}
+    rows = ([label, *(_improvement(own, songs) for songs in sets.values())] for label, own in layers.items())
+    return table(["Method", *sets], rows)
+
+
+def other_rooms(setup: Setup) -> str:
+    places = {
+        "Sources exchanged": {"responses": _reference_room(setup)["responses"][::-1]},
+        "400 ms, 8 cm, 70° and 150°": {"reverberation": 0.4, "spacing": 0.08, "angles": (70, 150), "distance": 1.5},
+    }
+    sets = [_recordings(setup, room) for room in places.values()]
+    layers = {
+        name: create(name, sample_rate=held_out.ROOM_RATE) for name in ("array", "tfmbss-neural", "tfmbss", "auxiva")
+    }
+    rows = ([f"`{name}`", *(_improvement(layer, songs) for songs in sets)] for name, layer in layers.items())
+    return table(["The nine songs", *places], rows)
 
 
 def departures(setup: Setup) -> str:
@@ -64,7 +123,6 @@ def departures(setup: Setup) -> str:
         "And a start from HPSS": ("tfmbss", {"reassign": False}),
         "And reassignment: the default": ("tfmbss", {}),
         "For comparison, `tfmbss-joint` with reassignment": ("tfmbss-joint", {"reassign": True}),
-        "For comparison, `auxiva` with reassignment": ("auxiva", {"reassign": True}),
     }
     listed = [{"name": name, "label": label, "options": options} for label, (name, options) in steps.items()]
     gains = _improvements(setup, listed, _reference_room(setup))
@@ -115,6 +173,7 @@ def smoothing(setup: Setup) -> str:
 
 TABLES = {
     "rooms": rooms,
+    "other-rooms": other_rooms,
     "departures": departures,
     "comparison": comparison,
     "inner-iterations": inner_iterations,

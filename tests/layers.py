@@ -9,11 +9,14 @@ from torch_hpss.registry import METHODS
 LOW_RATE = 2000
 every_name = pytest.mark.parametrize("name", METHODS)
 SPATIAL = [name for name, method in METHODS.items() if len(method.layer.axes) == 2]
+GUIDED = ("array", "tfmbss-neural")
+"""Their network finds no drums in noise, so their demixing of it magnifies rounding errors."""
 
 
 def build(name, **options):
     quick = {"n_iter": 3} if name in SPATIAL else {"n_fft": 128} if name == "median" else {}
     quick |= {"frozen": False} if name == "neural" else {}
+    quick |= {"reassign": False} if name == "tfmbss-neural" else {}  # or it gives all of a noise to one part
     layer = create(name, sample_rate=LOW_RATE, **quick | options)
     if name == "learned":  # as if trained: at its start the network has no effect
         torch.nn.init.normal_(layer.exit.weight, std=0.3, generator=torch.Generator().manual_seed(0))

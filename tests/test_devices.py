@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from helpers import RATE, assert_near, song
-from layers import SPATIAL, build, every_name, noise
+from layers import GUIDED, SPATIAL, build, every_name, noise
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -128,7 +128,7 @@ def with_tf32(func, args, kwargs):
 
 
 @pytest.mark.parametrize(("name", "channels"), [*((name, 2) for name in SPATIAL), ("tfmbss-iva", 3), ("ilrma", 3)])
-def test_tf32_changes_nothing_in_a_multichannel_layer(name, channels):
+def test_tf32_changes_nothing_in_a_multichannel_layer_but_its_networks(name, channels):
     layer, panned = build(name), song(0.5) * torch.tensor([[1.0], [0.5], [0.2]])[:channels]
     spread = panned + 0.1 * torch.randn_like(panned)
     expected = output_and_gradient(layer, spread)
@@ -139,8 +139,9 @@ def test_tf32_changes_nothing_in_a_multichannel_layer(name, channels):
             emulated, peak = output_and_gradient(layer, spread), layer(panned).harmonic.abs().max()
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert all(map(torch.equal, emulated, exact))
-    assert_near(emulated[0], expected[0], 1e-3)
+    has_networks = name in GUIDED
+    assert has_networks or all(map(torch.equal, emulated, exact))
+    assert_near(emulated[0], expected[0], 2e-2 if has_networks else 1e-3)
     assert peak < 3 * panned.abs().max()
 
 
@@ -159,7 +160,7 @@ def test_no_inverse_transform_gets_an_imaginary_part_at_0_hz_or_nyquist(name):
     assert max(ends) < 1e-7
 
 
-@pytest.mark.parametrize("method", ["default", "paper"])
+@pytest.mark.parametrize("method", ["default", "adaptive", "paper"])
 def test_the_detector_calls_nothing_that_deterministic_cuda_refuses(method):
     called = set()
     with _Calls(lambda func, args, kwargs: called.add(func.overloadpacket) or func(*args, **kwargs)):

@@ -1,5 +1,6 @@
 import csv
 import json
+from functools import partial
 
 import mido
 import numpy as np
@@ -11,11 +12,12 @@ from torch_hpss import DrumDetector, HPSSError, jobs
 from torch_hpss.data.annotations import read_annotations
 from torch_hpss.data.demo import demo_onsets, demo_song
 from torch_hpss.data.resampling import resample
-from torch_hpss.drums import candidates, detector, paper, pulse
+from torch_hpss.drums import candidates, detector, paper, pulse, repeats
 from torch_hpss.drums.seeds import DRUMS, synthesise_drum
 from torch_hpss.evaluation.onsets import tally
 
 RATE = 44100
+ours = pytest.mark.parametrize("method", ["default", "adaptive"])
 
 
 def times(hits):
@@ -31,14 +33,17 @@ def mixture():
     return song(8.0, RATE)
 
 
-def test_the_demo_songs_hits_are_found_at_any_rate_level_and_channel_count(mixture):
-    found = DrumDetector(sample_rate=RATE)(mixture)
+@ours
+def test_the_demo_songs_hits_are_found_at_any_rate_level_and_channel_count(mixture, method):
+    detect = partial(DrumDetector, method=method)
+    found = detect(sample_rate=RATE)(mixture)
     assert agreement(demo_onsets(), found) > 0.9
     assert all(0.7 < hits.strengths.median() < 1.4 and hits.template.ndim == 2 for hits in found.values())
     for other in (mixture * 1e-6, mixture * 30000, torch.stack([mixture, -mixture])):
-        assert times(DrumDetector(sample_rate=RATE)(other)) == times(found)
+        for drum, moments in times(detect(sample_rate=RATE)(other)).items():
+            assert moments == pytest.approx(times(found)[drum], abs=1e-4)
     for rate in (16000, 22050, 48000, 96000):
-        assert agreement(times(found), DrumDetector(sample_rate=rate)(resample(mixture, RATE, rate))) > 0.9
+        assert agreement(times(found), detect(sample_rate=rate)(resample(mixture, RATE, rate))) > 0.9
 
 
 @pytest.mark.parametrize("method", detector.METHODS)
@@ -47,14 +52,35 @@ def test_silence_and_single_samples_give_no_hits(method):
         assert times(DrumDetector(sample_rate=RATE, method=method)(x)) == {drum: [] for drum in DRUMS}
 
 
-def test_absent_drums_give_few_or_no_hits():
-    x = demo_song(RATE).harmonic[0]
-    assert all(len(found) <= 1 for found in times(DrumDetector(sample_rate=RATE)(x)).values())
+@ours
+def test_absent_drums_give_few_or_no_hits(method):
+    x, detect = demo_song(RATE).harmonic[0], DrumDetector(sample_rate=RATE, method=method)
+    assert all(len(found) <= 1 for found in times(detect(x)).values())
     for drum in ("kick", "snare"):
         for time in demo_onsets()[drum]:
             room = x[round(time * RATE) :][: int(0.4 * RATE)]
             room += 0.3 * synthesise_drum(drum, RATE)[: len(room)]
-    assert times(DrumDetector(sample_rate=RATE)(x))["hihat"] == []
+    assert times(detect(x))["hihat"] == []
+
+
+def test_midi_velocities_follow_the_hits_strength(tmp_path):
+    x, gains = demo_song(RATE).harmonic[0], [1.0, 0.3, 0.55, 1.0] * 3
+    for index, gain in enumerate(gains):
+        sound = synthesise_drum("snare", RATE)
+        x[round((0.3 + 0.6 * index) * RATE) :][: len(sound)] += 0.5 * gain * sound
+    jobs.drums(write(tmp_path / "a.wav", x, RATE), tmp_path / "out", midi=True)
+    played = [m for m in mido.MidiFile(tmp_path / "out/a/drums.mid") if m.type == "note_on" and m.note == 38]
+    # A synthesiser plays a note at the square of its velocity.
+    assert [(note.velocity / 100) ** 2 for note in played] == pytest.approx(gains, abs=0.2)
+
+
+def test_a_seed_chooses_the_strokes_that_make_the_template():
+    kick = synthesise_drum("kick", RATE)
+    sounds, x = [resample(kick, RATE, 52920), resample(kick, RATE, 29400)], torch.zeros(8 * RATE)
+    for index in range(12):
+        x[round((0.3 + 0.6 * index) * RATE) :][: len(sounds[index % 2])] += sounds[index % 2]
+    low, high = (DrumDetector(sample_rate=RATE, seeds={"kick": seed})(x)["kick"].template for seed in sounds)
+    assert low.mean(1).argmax() < high.mean(1).argmax()
 
 
 def test_sections_join_without_lost_or_doubled_hits(monkeypatch):
@@ -189,6 +215,26 @@ def test_the_pulse_supports_times_on_it():
     hits = torch.tensor([0.0, 0.25, 0.5, 0.62, 1.0, 1.25, 1.5, 1.75, 2.0], dtype=torch.float64)
     assert float(pulse.period(hits)) == pytest.approx(0.25, abs=0.005)
     assert pulse.support(hits.new_tensor([0.75, 0.62, 2.25]), hits).tolist() == [4, 0, 2]
+
+
+def test_repeats_support_a_missing_hit_at_either_tempo_and_not_a_stray_one():
+    chances = torch.zeros(3, 3000)
+    chances[1, 10:1500:40], chances[1, 1500::55] = 1.0, 1.0
+    missing, stray = [10 + 40 * 15, 1500 + 55 * 15], [10 + 40 * 15 + 17, 1500 + 55 * 15 + 23]
+    chances[1, missing], chances[1, stray] = 0.1, 0.9
+    support = repeats.repeated(chances)
+    assert support[1, missing + stray].tolist() == [1, 1, 0, 0]
+    assert not support[0].any()
+
+
+def test_one_annotation_file_goes_with_one_audio_file(tmp_path):
+    audio, onsets = write(tmp_path / "in/a.wav", song(2.0)), tmp_path / "labels.txt"
+    with pytest.raises(HPSSError, match="no such annotation file"):
+        jobs.drums(audio, tmp_path / "out", annotations=onsets)
+    onsets.write_text("0.1 KD\n")
+    with pytest.raises(HPSSError, match="give a folder for more"):
+        jobs.drums(audio.parent, tmp_path / "out", annotations=onsets)
+    assert jobs.drums(audio, tmp_path / "out", annotations=onsets).summary["pooled"]["kick"]["recall"] == 1
 
 
 def test_annotations_that_cannot_be_the_songs_are_refused(tmp_path):

@@ -147,14 +147,41 @@ def test_a_grid_in_a_simulated_room_with_curves(tmp_path):
     assert (tmp_path / "out/convergence.png").exists()
 
 
-def test_energy_shares_and_the_objective(tmp_path):
+def test_energy_shares_and_the_objective(cli, tmp_path):
     config = {"method": "music", "evaluate": {"energy_shares": True, "objective": {"ranges": [1, 3], "n_iter": 5}}}
-    summary = jobs.evaluate(write_song(tmp_path / "song"), tmp_path / "out", config=config).summary
+    (file := tmp_path / "c.yaml").write_text(json.dumps(config))
+    _, printed, _ = cli("evaluate", write_song(tmp_path / "song"), "-o", tmp_path / "out", "--config", file)
+    assert "Share of each stem" in printed
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
     shares = summary["methods"]["music"]["energy_shares"]
     assert shares["drums"] > 0.6 > 0.1 > shares["other"]
     seconds, values = zip(*summary["objective"]["1"])
     assert (list(seconds), list(values)) == (sorted(seconds), sorted(values, reverse=True))
     assert (tmp_path / "out/objective.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("dataset", "flags", "cause"),
+    [
+        ("absent", [], "absent: no such folder"),
+        ("song/drums.wav", [], "one audio file is not a song with stems"),
+        ("empty", [], "empty: no songs found"),
+        ("song", ["--room", "one.wav"], "room takes 'simulated', or two"),
+    ],
+)
+def test_what_cannot_be_evaluated_gets_one_line(cli, tmp_path, dataset, flags, cause):
+    write_song(tmp_path / "song", 0.1)
+    (tmp_path / "empty").mkdir()
+    status, _, messages = cli("evaluate", tmp_path / dataset, "-o", tmp_path / "out", *flags)
+    assert (status > 0, messages.count("\n")) == (True, 1)
+    assert cause in messages
+
+
+def test_copied_channels_are_noted_for_a_multichannel_method(tmp_path):
+    folder = write_song(tmp_path / "song", change=lambda name, x: x.repeat(2, 1))
+    config = {"methods": [{"name": "auxiva", "options": {"n_iter": 1}}]}
+    (scored,) = jobs.evaluate(folder, tmp_path / "out", config=config).summary["methods"]["auxiva"]["songs"].values()
+    assert "no usable spatial information" in scored["notes"][0]
 
 
 def test_the_demo(cli, tmp_path):

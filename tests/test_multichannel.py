@@ -7,13 +7,15 @@ from ssspy.bss.ilrma import GaussILRMA
 from ssspy.bss.pdsbss import MaskingPDSBSS
 from test_smoothness import iterate_by_loops
 
-from torch_hpss import TFMBSS, HPSSError, create, functional
+from torch_hpss import TFMBSS, ArrayHPSS, HPSSError, NeuralHPSS, create, functional
 from torch_hpss.bss.ilrma import seeded_factors
 from torch_hpss.bss.masks import JointMask, PaperExclusiveMask
 from torch_hpss.bss.recording import Recording
+from torch_hpss.data.demo import demo_song
 from torch_hpss.ops.matrices import from_planes, joint_diagonaliser, prox_log_det
+from torch_hpss.weights import helpers
 
-NAMES = ["array", "tfmbss", "tfmbss-joint", "tfmbss-iva", "auxiva", "ilrma"]
+NAMES = ["array", "tfmbss", "tfmbss-neural", "tfmbss-joint", "tfmbss-iva", "auxiva", "ilrma"]
 
 
 def mixture(channels, bins=17, frames=60):
@@ -145,7 +147,7 @@ def test_channels_without_direction_stay_finite(name):
     assert batch.grad.isfinite().all()
 
 
-def test_a_users_network_trains_through_the_steps():
+def test_a_mask_network_trained_through_the_steps_does_better_on_unseen_mixtures():
     class Mask(torch.nn.Module):
         def __init__(self):
             super().__init__()
@@ -154,14 +156,54 @@ def test_a_users_network_trains_through_the_steps():
         def forward(self, z):
             return self.conv((z.abs() + 1e-3).log()).sigmoid()
 
-    images, layer = two_microphones(1.0), TFMBSS(mask=Mask(), n_iter=5, n_fft=256)
-    optimiser, losses = torch.optim.Adam(layer.parameters(), 0.02), []
-    for _ in range(20):
+    def recordings(transpositions):
+        """(part, item, microphone, time). Each has its own notes, stretch of the song, and directions."""
+        made = []
+        for transpose in transpositions:
+            stems, start = demo_song(RATE, 3.0, transpose), int(torch.randint(2 * RATE, ()))
+            parts = (x[0, start : start + RATE] + 1e-3 * torch.randn(RATE) for x in (stems.harmonic, stems.percussive))
+            delays, gains = (torch.randperm(5) - 2).tolist(), 0.5 + torch.rand(2)
+            made.append(
+                torch.stack([torch.stack([x, gain * x.roll(lag)]) for x, lag, gain in zip(parts, delays, gains)])
+            )
+        return torch.stack(made, 1)
+
+    def loss(images):
+        return functional.sdr_loss(layer(images.sum(0)), images.unbind())
+
+    layer, seen, unseen = TFMBSS(mask=Mask(), n_iter=5, n_fft=256), recordings(range(4)), recordings(range(5, 11))
+    before, optimiser = loss(unseen).item(), torch.optim.Adam(layer.parameters(), 0.03)
+    for _ in range(25):
         optimiser.zero_grad()
-        losses.append(functional.sdr_loss(layer(images.sum(0)), images.unbind()))
-        losses[-1].backward()
+        loss(seen).backward()
         optimiser.step()
-    assert losses[-1] < losses[0] - 1
+    assert loss(unseen).item() < before - 1
+
+
+def test_the_neural_mask_is_refreshed_as_often_as_asked(monkeypatch):
+    heard, separate = [], NeuralHPSS.separate
+    monkeypatch.setattr(NeuralHPSS, "separate", lambda self, x, ends: heard.append(len(x)) or separate(self, x, ends))
+    create("tfmbss-neural", sample_rate=2000, n_iter=7, mask_options={"refresh": 3})(torch.randn(2, 900))
+    assert heard == [1, 2, 2, 2]  # the mixture, then both sources before iterations 0, 3 and 6
+
+
+def test_the_median_guide_is_chosen_by_name_or_by_its_kernel():
+    images = two_microphones()
+    named, implied = (ArrayHPSS(n_fft=4096, **x)(images.sum(0)) for x in ({"guide": "median"}, {"kernel_size": 15}))
+    assert torch.equal(named.harmonic, implied.harmonic)
+    assert sdr(images[1], named.percussive) > sdr(images[1], images.sum(0) / 2) + 2
+
+
+@pytest.mark.parametrize("name", ["array", "tfmbss-neural"])
+def test_networks_that_help_a_layer_survive_the_meta_device_and_inference_mode(name):
+    helpers._loaded.cache_clear()
+    x = two_microphones(1.0, 2000).sum(0).requires_grad_()
+    with torch.device("meta"), torch.inference_mode():
+        late = create(name, sample_rate=2000, n_iter=1)
+    harmonic = late.to_empty(device="cpu").half()(x).harmonic
+    helpers._loaded.cache_clear()
+    assert torch.equal(harmonic, create(name, sample_rate=2000, n_iter=1)(x).harmonic)
+    assert torch.autograd.grad(harmonic.square().sum(), x)[0].any()
 
 
 @pytest.mark.parametrize(("rate", "size"), [(8000, 1024), (16000, 2048), (44100, 5760), (48000, 6144)])
@@ -178,6 +220,7 @@ def test_the_window_is_128_ms_at_any_rate(rate, size):
         (lambda: TFMBSS()(torch.zeros(3, 900)), "exactly two channels, got 3"),
         (lambda: TFMBSS(mask=lambda z: z)(torch.zeros(2, 900)), "must return a real tensor"),
         (lambda: TFMBSS(mask_options={"n_iter": 3}), "no effect with hpss='median'"),
+        (lambda: ArrayHPSS(guide="neural", kernel_size=9), "kernel_size has no effect with the neural guide"),
         (lambda: functional.tfmbss(torch.zeros(2, 9, 9)), "must be complex"),
         (lambda: functional.auxiva(mixture(2), n_fft=64), "no effect on a spectrogram"),
     ],

@@ -18,7 +18,7 @@ CHANGES = {
     **{"kernel_size": 5, "long_kernel_size": 5, "kernel_seconds": 0.1, "kernel_hertz": 90, "ranges": 3},
     **{"power": 3.0, "margin": 2.0, "weights": (1.0, 2.0), "weight": 2.0, "gamma": 0.8, "n_iter": 2, "form": "blog"},
     **{"w": 2.0, "mu": 1.0, "mu_final": 5.0, "sigma": 0.6, "norm": "absolute", "mode": "median"},
-    **{"lookahead": 2, "history": 2, "channels": 4, "seed": 1, "n_basis": 2},
+    **{"lookahead": 2, "history": 2, "channels": 4, "seed": 1, "n_basis": 2, "guide": "median"},
     **{"mask": "exclusive-paper", "mu1": 0.3, "mu2": 0.3, "alpha": 0.5, "smoothing": 0.3, "whiten": False},
 }
 CHECKED_BELOW = {"sample_rate", "residual", "learnable", "checkpoint", "grad_steps", "callback", "kernel_bins"}
@@ -36,7 +36,8 @@ def test_every_option_changes_the_output(name):
     flipped = {key: not getattr(layer, key) for key in ("project", "reassign") if hasattr(layer, key)}
     other = {"init": ("identity", "hpss"), "mask_input": ("dual", "estimate")}
     flipped |= {key: values[getattr(layer, key) == values[0]] for key, values in other.items() if hasattr(layer, key)}
-    flipped["mask_options"] = {"threshold": 0.5} if name == "tfmbss-iva" else {"hpss": "median", "kernel_size": 3}
+    own = {"tfmbss-iva": {"threshold": 0.5}, "tfmbss-neural": {"refresh": 1}}
+    flipped["mask_options"] = own.get(name, {"hpss": "median", "kernel_size": 3})
     for option in set(inspect.signature(METHODS[name].layer).parameters) - CHECKED_BELOW - CHECKED_IN_TEST_NEURAL:
         assert differs(name, {}, {option: (CHANGES | flipped)[option]}), option
 

@@ -68,9 +68,11 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     assert (tmp_path / "site/torch_hpss/py.typed").exists()
-    (weights,) = (tmp_path / "site").rglob("*.safetensors")
-    assert weights.stat().st_size <= 5_000_000
-    credits = [line for line in weights.with_name("CREDITS.md").read_text().splitlines() if line.startswith("|")]
+    sizes = {path.stem: path.stat().st_size for path in (tmp_path / "site").rglob("*.safetensors")}
+    assert sizes["neural-1"] <= 5_000_000
+    assert sizes["drums-1"] + sizes["array-1"] <= 2_000_000
+    text = (tmp_path / "site/torch_hpss/weights/CREDITS.md").read_text()
+    credits = [line for line in text.splitlines() if line.startswith("|")]
     assert len(credits) > 20
     assert "\n".join(credits) in (ROOT / "docs/model-card.md").read_text(encoding="utf-8")
     script = (

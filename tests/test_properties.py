@@ -6,8 +6,8 @@ import pickle
 
 import pytest
 import torch
-from helpers import RATE, assert_near
-from layers import SPATIAL, build, every_name, noise
+from helpers import RATE, assert_near, two_microphones
+from layers import GUIDED, SPATIAL, build, every_name, noise
 
 from torch_hpss import create, functional
 from torch_hpss.registry import METHODS
@@ -61,7 +61,7 @@ def test_gradients_stay_finite_on_awkward_input(name, dtype):
 
 @every_name
 def test_scaling_the_input_scales_the_output(name):
-    x, layer = noise(dtype=torch.float64 if name == "array" else torch.float32), build(name)  # noise has no direction
+    x, layer = noise(dtype=torch.float64 if name in GUIDED else torch.float32), build(name)
     for level in (1e-25, 3.0, 1e25):
         assert_near(result(layer, x * level) / level, result(layer, x), 2e-4)
 
@@ -209,12 +209,25 @@ def test_a_twin_gives_its_layers_masks_from_complex_or_magnitude(name):
         ("tfmbss", functional.tfmbss),
         ("auxiva", functional.auxiva),
         ("ilrma", functional.ilrma),
-        ("array", functional.array_hpss),
     ],
 )
 def test_a_multichannel_twin_gives_its_layers_images(name, twin):
     layer, x = build(name), noise(dtype=torch.float64)
     assert_near(torch.stack(twin(layer.stft.forward(x), n_iter=3)), torch.stack(layer.spectrograms(x)), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "twin", "options"),
+    [
+        ("array", functional.array_hpss, {}),
+        ("array", functional.array_hpss, {"guide": "median"}),
+        ("tfmbss", functional.tfmbss, {"mask": "neural"}),
+    ],
+)
+def test_a_guided_twin_gives_its_layers_images(name, twin, options):
+    """On music, since in noise a guide may find nothing to steer by."""
+    layer, x = create(name, sample_rate=RATE, n_iter=3, **options), two_microphones(1.5).sum(0).double()
+    assert_near(torch.stack(twin(layer.stft.forward(x), n_iter=3, **options)), torch.stack(layer.spectrograms(x)), 1e-3)
 
 
 def test_the_music_twin_with_guides_gives_its_layers_masks():

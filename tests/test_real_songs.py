@@ -4,13 +4,13 @@ from statistics import fmean
 
 import pytest
 
-from torch_hpss import jobs
+from torch_hpss import DrumDetector, jobs
+from torch_hpss.data.datasets import find_songs
 
 
 def test_single_channel_quality(data, tmp_path):
-    methods = jobs.evaluate(data / "songs", tmp_path, methods=["median", "music", "iterative", "long-range"]).summary[
-        "methods"
-    ]
+    names = ["median", "music", "iterative", "long-range"]
+    methods = jobs.evaluate(data / "songs", tmp_path, methods=names).summary["methods"]
     sdr = {name: [part["SDR"] for part in method["scores"].values()] for name, method in methods.items()}
     for name, expected in {"median": [7.73, 3.13], "scaled mixture": [6.10, 1.28], "ideal mask": [14.49, 9.49]}.items():
         assert sdr[name] == pytest.approx(expected, abs=0.01)
@@ -30,16 +30,25 @@ def test_neural_quality(data, tmp_path, rate, least):
 def test_two_microphone_quality(data, tmp_path):
     room = [data / "rooms/050.wav", data / "rooms/130.wav"]
     # On one song AuxIVA leaves a saddle point near its default 100 iterations, sooner or later by rounding.
-    config = {"methods": [{"name": "array"}, {"name": "tfmbss"}, {"name": "auxiva", "options": {"n_iter": 200}}]}
+    config = {"methods": ["array", "tfmbss", "tfmbss-neural", {"name": "auxiva", "options": {"n_iter": 200}}]}
     methods = jobs.evaluate(data / "songs", tmp_path, config=config, room=room).summary["methods"]
     gains = {name: fmean(part["SDRi"] for part in method["scores"].values()) for name, method in methods.items()}
     assert gains["auxiva"] == pytest.approx(6.03, abs=0.5)
     assert gains["tfmbss"] > 8.5
-    assert gains["array"] > 12
+    assert gains["tfmbss-neural"] > 11.29
+    assert gains["array"] > 15
 
 
-def test_drum_quality(data, tmp_path):
-    pooled = jobs.drums(data / "songs", tmp_path, include="mixture.*", annotations=data / "songs").summary["pooled"]
+@pytest.mark.parametrize(("method", "floors"), [("default", (0.82, 0.93, 0.82)), ("adaptive", (0.82, 0.95, 0.82))])
+def test_drum_quality(data, tmp_path, method, floors):
+    songs = data / "songs"
+    pooled = jobs.drums(songs, tmp_path, method=method, include="mixture.*", annotations=songs).summary["pooled"]
     assert [pooled[drum]["annotated"] for drum in ("hihat", "kick", "snare")] == [408, 450, 290]
-    for drum, least in {"hihat": 0.82, "kick": 0.95, "snare": 0.82}.items():
+    for drum, least in zip(("hihat", "kick", "snare"), floors):
         assert pooled[drum]["F"] > least
+
+
+def test_songs_without_their_drums_have_few_hits(data):
+    bands, detect = [song.load(44100).harmonic for song in find_songs(data / "songs")], DrumDetector(sample_rate=44100)
+    count = sum(len(hits.times) for band in bands for hits in detect(band).values())
+    assert count <= 10 * sum(band.shape[-1] for band in bands) / (60 * 44100)

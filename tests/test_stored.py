@@ -7,7 +7,7 @@ import shutil
 import pytest
 from helpers import RATE, ROOT, assert_near, read, song, write, write_song
 
-from torch_hpss import jobs
+from torch_hpss import NeuralHPSS, jobs
 
 STORED = ROOT / "tests/stored"
 
@@ -15,6 +15,18 @@ STORED = ROOT / "tests/stored"
 def test_version_1_weights_give_the_same_output():
     harmonic = jobs.load_weights(STORED / "weights-1.safetensors", sample_rate=RATE)(song(1.0)).harmonic.detach()
     assert_near(harmonic[400::400], json.loads((STORED / "weights-1-output.json").read_text()), 1e-3)
+
+
+def test_version_1_of_the_shipped_network_gives_the_same_output():
+    percussive = NeuralHPSS(sample_rate=RATE, version=1)(song(1.0)).percussive
+    assert_near(percussive[50::100], json.loads((STORED / "neural-1-output.json").read_text()), 1e-3)
+
+
+def test_a_version_1_folder_of_drum_hits_resumes_with_the_detector_that_made_it(tmp_path):
+    os.utime(write(tmp_path / "x.wav", song(1.0)), (1e9, 1e9))
+    shutil.copytree(STORED / "drums-1", tmp_path / "out")
+    assert jobs.drums(tmp_path / "x.wav", tmp_path / "out", method="adaptive").skipped == 1
+    assert jobs.drums(tmp_path / "x.wav", tmp_path / "out").done == 1
 
 
 def test_a_version_1_manifest_resumes(tmp_path):

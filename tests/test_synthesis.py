@@ -8,20 +8,27 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, write
+from safetensors.torch import load_file
 
+from recipes import array, drums
+from recipes.__main__ import main as run_recipe
 from torch_hpss import HPSSError, jobs
 from torch_hpss.data.demo import demo_song
 from torch_hpss.drums.seeds import synthesise_drum
 from torch_hpss.runs.config import CorpusSection, TrainSection, load_config
-from torch_hpss.training.synthesis import instruments, kits, mixing, signals
+from torch_hpss.training import room_clips
+from torch_hpss.training.synthesis import instruments, kits, labelled, mixing, signals
 from torch_hpss.training.synthesis.corpus import Corpus
 from torch_hpss.training.synthesis.dice import Dice
+from torch_hpss.training.synthesis.labelled import labelled_song
 from torch_hpss.training.synthesis.material import SynthesisedMaterial
 from torch_hpss.training.synthesis.notes import DRUM_PROGRAM, Note, excerpt
+from torch_hpss.training.synthesis.rhythms import TAMBOURINE
 from torch_hpss.training.synthesis.signals import LENGTH, RATE
 from torch_hpss.training.synthesis.singer import sing
 from torch_hpss.training.synthesis.songs import Studio
 from torch_hpss.training.synthesis.soundfonts import SoundFont
+from torch_hpss.weights import shipped_tensors
 
 HELD_OUT = ["*/unseen/*"]
 
@@ -155,6 +162,41 @@ def test_the_shipped_recipe_trains_on_a_corpus(folder, font, tmp_path):
     section = shipped.updated(corpus=corpus, batch_size=2, crop_seconds=0.7, steps=12, warm_up=1)
     (_, before), (_, after) = jobs.train(folder, tmp_path, config={"train": section}).summary["history"]
     assert after > before + 0.3
+
+
+def test_a_labelled_songs_drums_start_where_its_strokes_say(folder):
+    studio, rises = Studio(Corpus(folder), [], synthetic=True), []
+    for seed in "abc":
+        song, strokes = labelled_song(studio, seed)
+        for start in (round(x.time * RATE) for x in strokes if x.kind in ("kick", "snare") and x.time > 0.03):
+            rises.append(signals.rms(song.drums[start:][:600]) > signals.rms(song.drums[:start][-600:]))
+    assert np.mean(rises) > 0.8
+
+
+def test_a_synthetic_tambourine_is_bright_and_starts_on_its_stroke():
+    track = labelled._jingles([Note(1.0, 0.1, TAMBOURINE, 1.0)], Dice(0))
+    assert not track[:RATE].any()
+    assert signals.rms(track[RATE:][:2000]) > 10 * signals.rms(signals.band(track, None, 2000)[RATE:][:2000])
+
+
+def test_a_recordings_sums_give_the_error_of_any_shares():
+    """With every output given to one part, the error is the whole of the other part."""
+    images = torch.randn(2, 2, 32000) * torch.tensor([1.0, 0.5])[:, None, None]
+    clip = room_clips.demixed(images)
+    errors = [float(clip.errors(torch.full((1, 4097, 2), share)).sum()) for share in (0.0, 1.0)]
+    assert errors == pytest.approx([0.8, 0.2], abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["drums", "array"])
+def test_the_small_networks_recipes_write_weights_like_the_shipped_ones(folder, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(drums, "_SONGS_A_SHARD", 1)
+    for count in ("_ROOMS_A_SHARD", "_SONGS_A_SHARD", "_RECORDINGS_A_SHARD"):
+        monkeypatch.setattr(array, count, 1)
+    (config := tmp_path / "c.yaml").write_text("train: {method: neural, corpus: {}}")
+    run_recipe([name, str(folder), "-o", str(tmp_path), "--config", str(config), "--shards", "1", "--steps", "2"])
+    made, shipped = load_file(tmp_path / f"{name}.safetensors"), shipped_tensors(name, 1)
+    assert {key: x.shape for key, x in made.items()} == {key: x.shape for key, x in shipped.items()}
+    assert all(x.isfinite().all() for x in made.values())
 
 
 @pytest.mark.parametrize(

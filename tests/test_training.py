@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from helpers import RATE, assert_near, encode, read, song, write, write_song
+from helpers import RATE, ROOT, assert_near, encode, read, song, write, write_song
 from safetensors.torch import load_file, save_file
 
 from torch_hpss import HPSSError, LearnedHPSS, NeuralHPSS, jobs
@@ -38,6 +38,21 @@ def test_training_beats_its_start_on_a_song_it_never_saw(tmp_path, cli):
     assert_near(read(tmp_path / "stems/x/harmonic.wav")[0], expected)
     with pytest.raises(HPSSError, match="different batch_size"):
         jobs.train(tmp_path / "songs", tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("section", "cause"),
+    [
+        ({"method": "neural", "weights": ROOT / "tests/stored/weights-1.safetensors"}, "for the method 'learned'"),
+        ({"from_scratch": True, "weights": ROOT / "tests/stored/weights-1.safetensors"}, "give only one"),
+        ({"method": "learned", "precision": "bfloat16"}, "float32 alone"),
+        ({"method": "neural", "channels": 3}, "channels has no effect"),
+        ({"method": "neural", "corpus": {}, "sample_rate": 8000}, "no effect with train.corpus"),
+    ],
+)
+def test_settings_that_contradict_each_other_are_refused(tmp_path, section, cause):
+    with pytest.raises(HPSSError, match=cause):
+        jobs.train(tmp_path, tmp_path / "out", config={"train": section})
 
 
 def test_one_song_is_too_few(tmp_path):

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from . import functional
 from .bss.array import ArrayHPSS
 from .bss.auxiva import AuxIVA
+from .bss.demixing import Demixing
 from .bss.ilrma import ILRMA
-from .bss.recording import Demixing
 from .bss.tfmbss import TFMBSS
 from .drums.candidates import Hits
 from .drums.detector import DrumDetector

@@ -2,8 +2,8 @@
 
 from .bss.array import array_hpss
 from .bss.auxiva import auxiva
+from .bss.demixing import project_back
 from .bss.ilrma import ilrma
-from .bss.recording import project_back
 from .bss.tfmbss import tfmbss
 from .hpss.filter import filter_hpss
 from .hpss.iterative import iterative_hpss

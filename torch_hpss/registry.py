@@ -31,6 +31,7 @@ class Method(NamedTuple):
 
 
 _MUSIC, _ROOM = {"n_fft": 4096 / 44100}, {"n_fft": 0.128}
+_LONG_ROOM = {"n_fft": 0.512}
 _TWO_WINDOWS = {"n_fft": 2048 / 44100, "long_n_fft": 8192 / 44100}
 METHODS = {
     "neural": Method(NeuralHPSS, "our best for produced music: a small trained network; the default"),
@@ -42,8 +43,9 @@ METHODS = {
     "two-stage": Method(TwoStageHPSS, "sets the voice apart as a third part", _TWO_WINDOWS),
     "streaming": Method(StreamingHPSS, "live audio, with under 100 ms of delay"),
     "learned": Method(LearnedHPSS, "music plus a tiny network, which needs --weights from `train`"),
-    "array": Method(ArrayHPSS, "our best for two microphones in a room", {"n_fft": 0.512}),
+    "array": Method(ArrayHPSS, "our best for two microphones in a room", _LONG_ROOM),
     "tfmbss": Method(TFMBSS, "two microphones, steered by the exclusive HPSS mask", _ROOM),
+    "tfmbss-neural": Method(TFMBSS, "two microphones, steered by the trained network", _LONG_ROOM, {"mask": "neural"}),
     "tfmbss-joint": Method(TFMBSS, "two microphones, steered by the joint HPSS mask", _ROOM, {"mask": "joint"}),
     "tfmbss-iva": Method(TFMBSS, "two or more microphones, steered by IVA's source model", _ROOM, {"mask": "iva"}),
     "auxiva": Method(AuxIVA, "two or more microphones; the usual blind baseline", _ROOM),
@@ -72,7 +74,9 @@ def create(name: Literal["learned"], *, sample_rate: int, **options: Any) -> Lea
 @overload
 def create(name: Literal["array"], *, sample_rate: int, **options: Any) -> ArrayHPSS: ...
 @overload
-def create(name: Literal["tfmbss", "tfmbss-joint", "tfmbss-iva"], *, sample_rate: int, **options: Any) -> TFMBSS: ...
+def create(
+    name: Literal["tfmbss", "tfmbss-neural", "tfmbss-joint", "tfmbss-iva"], *, sample_rate: int, **options: Any
+) -> TFMBSS: ...
 @overload
 def create(name: Literal["auxiva"], *, sample_rate: int, **options: Any) -> AuxIVA: ...
 @overload

@@ -1,37 +1,45 @@
 """Linear demixing for a microphone pair, built around the harmonic/percussive model.
 
 A demixing matrix can only undo reverberation that fits in its window, but drums only look like drums in a short
-one. So the matrices live on a long window, and the source model that guides them on one a quarter as long.
+one. So the matrices live on a long window, and the separator that guides them on a short one.
 """
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ..hpss.neural import shipped_layer
 from ..ops import checks
 from ..ops.checks import Pair
-from ..ops.levels import drop_padding, energy
-from ..ops.masks import steady_share
-from ..ops.matrices import from_planes, joint_diagonaliser
 from ..ops.stft import STFT
-from .masks import source_variances
-from .recording import Demixing, Recording, check_spectrogram
+from ..weights import shipped_module
+from ..weights.helpers import Helper
+from . import label_features, label_network
+from .array_updates import Update, median_updates, network_updates
+from .checks import check_spectrogram
+from .demixing import Demixing
+from .guides import MedianGuide, NetworkGuide
+from .labelling import held_by
+from .recording import Recording
 from .spatial import Callback, SpatialSeparator, on_spectrogram
 
-_FITS = 2
+WINDOW_SECONDS = 0.512
+N_ITER = {"neural": 4, "median": 8}
 
 
 class ArrayHPSS(SpatialSeparator):
     """Our best for a microphone pair. Its results may improve between releases.
 
-    Two least-squares fits to median HPSS give a start whose sources are in the same order in every bin. Each of
-    `n_iter` updates then solves exactly for the matrices that suit the sources' variances.
+    A one-channel separator, the guide, gives a start whose sources are in the same order in every bin. Each of `n_iter`
+    updates then solves exactly for the matrices that suit the sources' variances.
 
     Args:
-        n_iter: Exact updates.
-        kernel_size: The guiding medians, (frames, bins) of the short window.
-        n_fft: The long window. The default is 512 ms at 16 kHz. The hop is a quarter of it.
+        guide: "neural", the shipped networks; or "median", which needs no weights. The default is "neural", unless
+            `kernel_size` is given.
+        n_iter: Exact updates: 4 by default, or 8 with the median guide.
+        kernel_size: The median guide's (frames, bins), on a window a quarter as long. The default is 15.
+        n_fft: The window. The default is 512 ms at 16 kHz. The hop is a quarter of it.
+        sample_rate: Of the audio, for the networks. If it is not given, `n_fft` is taken to span 512 ms.
         callback: Called with the index and the `Demixing` so far after each update.
 
     Returns:
@@ -48,52 +56,47 @@ class ArrayHPSS(SpatialSeparator):
     pair_only = True
 
     def __init__(
-        self, *, n_iter: int = 3, kernel_size: Pair[int] = 15, n_fft: int = 8192, callback: Callback | None = None
+        self,
+        *,
+        guide: str | None = None,
+        n_iter: int | None = None,
+        kernel_size: Pair[int] | None = None,
+        n_fft: int = 8192,
+        sample_rate: int | None = None,
+        callback: Callback | None = None,
     ) -> None:
         super().__init__(STFT(checks.whole("n_fft", n_fft, 16, checks.MAX_N_FFT)), callback)
-        self.short = STFT(n_fft // 4)
-        self.n_iter = checks.whole("n_iter", n_iter, 1, checks.MAX_ITERATIONS)
-        self.kernel_size = checks.whole_pair("kernel_size", kernel_size)
+        implied = "neural" if kernel_size is None else "median"
+        self.guide = checks.one_of("guide", implied if guide is None else guide, N_ITER)
+        self.n_iter = checks.whole("n_iter", N_ITER[self.guide] if n_iter is None else n_iter, 1, checks.MAX_ITERATIONS)
+        self.sample_rate = round(n_fft / WINDOW_SECONDS) if sample_rate is None else checks.rate(sample_rate)
+        if self.guide == "median":
+            self.short = STFT(n_fft // 4)
+            self.kernel_size = checks.whole_pair("kernel_size", 15 if kernel_size is None else kernel_size)
+        else:
+            checks.refuse_unused({"kernel_size": kernel_size}, "with the neural guide")
+            self.separator = shipped_layer(self.sample_rate)
+            self.labeller = Helper(shipped_module, label_network.LabelNetwork, "array", label_network.VERSION)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         recording = Recording(spectrogram, frames)
-        length = max(1, (spectrogram.shape[-1] - 1) * self.stft.hop_length)
-        ends = None if frames is None else (frames[..., 0] - 1) * self.stft.hop_length
-        short_frames = self.short.frames(ends)
-
-        def shorten(long: Tensor) -> Tensor:
-            signal = self.stft.inverse(self.stft.real_ends(long), length, frames)
-            return self.short.forward(drop_padding(signal, ends), short_frames)
-
-        mixture = spectrogram[..., :1, :, :]
-        short_mixture, total = shorten(mixture), energy(spectrogram).mean(-3, keepdim=True)
-
-        def guide(harmonic: Tensor | None) -> Tensor:
-            """Both parts of the first microphone by a short-window mask, given the harmonic output so far."""
-            steady = short_mixture if harmonic is None else shorten(harmonic)
-            broad = short_mixture if harmonic is None else short_mixture - steady
-            mask = steady_share(energy(steady), energy(broad), self.kernel_size, short_frames)
-            signal = drop_padding(self.short.inverse(short_mixture * mask, length, short_frames), ends)
-            part = self.stft.forward(signal, frames)[..., : mixture.shape[-1]]
-            return torch.cat([part, mixture - part], -3)
-
-        targets = guide(None)
-        for _ in range(_FITS):
-            outputs = from_planes(recording.demix(recording.fit(targets))).transpose(-3, -2)
-            targets = guide(outputs[..., :1, :, :])
-        for index in range(self.n_iter):
-            levels = ((energy(outputs) + 1e-12).sqrt() * (energy(targets) + 1e-12).sqrt()).chunk(2, -3)
-            weights = source_variances(levels[0], levels[1], total, frames).reciprocal()
-            matrices = joint_diagonaliser(*(recording.covariance(weight) for weight in weights.unbind(-3)))
-            last = index == self.n_iter - 1
-            if last or self.callback is not None:
-                result = recording.finish(matrices, recording.reassign(matrices, targets[..., 0, :, :]))
+        if self.guide == "median":
+            updates = median_updates(MedianGuide(recording, self.stft, self.short, self.kernel_size), self.n_iter)
+        else:
+            updates = network_updates(NetworkGuide(recording, self.stft, self.separator), self.n_iter)
+        for index, update in enumerate(updates):
+            if index == self.n_iter - 1 or self.callback is not None:
+                result = recording.finish(update.matrices, self._shares(recording, update))
             if self.callback is not None:
                 self.callback(index, result)
-            if not last:
-                outputs = recording.outputs(matrices)
-                targets = guide(outputs[..., :1, :, :])
         return result
+
+    def _shares(self, recording: Recording, update: Update) -> Tensor:
+        """Each output's share in the harmonic part, (..., freq, source)."""
+        if self.guide == "median":
+            return held_by(update.guesses[-1], recording.outputs(update.matrices))
+        features = label_features.describe(recording, *update, self.sample_rate / self.stft.n_fft)
+        return self.labeller.beside(features)(features)
 
 
 def array_hpss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:

@@ -7,8 +7,9 @@ from torch import Tensor
 from ..ops.levels import FREQ
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
+from .demixing import Demixing
 from .projection import ProjectionSeparator
-from .recording import Demixing, Recording
+from .recording import Recording
 from .spatial import Callback, on_spectrogram
 
 

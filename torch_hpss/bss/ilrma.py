@@ -10,8 +10,9 @@ from ..ops.levels import drop_padding, energy, mean_over_time
 from ..ops.precision import matmul
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
+from .demixing import Demixing
 from .projection import ProjectionSeparator
-from .recording import Demixing, Recording
+from .recording import Recording
 from .spatial import Callback, on_spectrogram
 
 _LEAST = 1e-10

@@ -100,11 +100,7 @@ def source_variances(harmonic: Tensor, percussive: Tensor, total: Tensor, frames
 
 
 class ExclusiveMask(HPSSMask):
-    """The exclusive mask, with what each source's HPSS keeps taken as that source's variance.
-
-    At a fixed point, TFMBSS weights each bin's energy by (1 - M) / M. Maximum likelihood wants 1 / variance
-    there, so M = v / (v + c), with c chosen to hold the outputs' scale still.
-    """
+    """The exclusive mask, with what each source's HPSS keeps taken as that source's variance."""
 
     default_hpss = "median"
 
@@ -114,6 +110,26 @@ class ExclusiveMask(HPSSMask):
         else:
             steady, broad = self.refine(energies / 4, energies / 4, frames)
             harmonic, percussive = steady[..., :1, :, :], broad[..., 1:, :, :]
-        variances = source_variances(harmonic, percussive, energies.sum(-3, keepdim=True), frames)
-        balance = (mean_over_time(energies, frames) + 1e-14) / (mean_over_time(energies / variances, frames) + 1e-6)
-        return variances / (variances + balance)
+        return variance_mask(energies, harmonic, percussive, frames)
+
+
+def variance_mask(energies: Tensor, harmonic: Tensor, percussive: Tensor, frames: Tensor | None) -> Tensor:
+    """The mask for two sources with these `energies`, given what a separator keeps of each as its own kind.
+
+    At a fixed point, TFMBSS weights each bin's energy by (1 - M) / M. Maximum likelihood wants 1 / variance
+    there, so M = v / (v + c), with c chosen to hold the outputs' scale still.
+    """
+    variances = source_variances(harmonic, percussive, energies.sum(-3, keepdim=True), frames)
+    balance = (mean_over_time(energies, frames) + 1e-14) / (mean_over_time(energies / variances, frames) + 1e-6)
+    return variances / (variances + balance)
+
+
+class NeuralMask(nn.Module):
+    """The exclusive mask with the network of `neural` in place of HPSS.
+
+    The network costs as much as dozens of iterations, so it hears the sources once in every `refresh` of them.
+    """
+
+    def __init__(self, *, refresh: int = 20) -> None:
+        super().__init__()
+        self.refresh = checks.whole("refresh", refresh)

@@ -10,7 +10,9 @@ from ..ops import checks
 from ..ops.matrices import inverse, plane_energy
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
-from .recording import Demixing, Recording
+from .demixing import Demixing
+from .labelling import reassigned, steadiest
+from .recording import Recording
 from .spatial import Callback, SpatialSeparator, half_overlap
 
 
@@ -49,7 +51,8 @@ class ProjectionSeparator(SpatialSeparator):
             return project_rows(recording, state[0], weights), *model
 
         def finish(state: tuple[Tensor, ...]) -> Demixing:
-            return recording.finish(state[0], recording.steadiest(state[0]), reassign=self.reassign)
+            shares = steadiest(recording, state[0])
+            return recording.finish(state[0], reassigned(recording, state[0], shares) if self.reassign else shares)
 
         report: Any = self.callback
         watch = None if report is None else lambda index, state: report(index, finish(state))

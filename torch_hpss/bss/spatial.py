@@ -12,7 +12,8 @@ from ..ops.masks import share
 from ..ops.precision import float64_device
 from ..ops.stft import STFT
 from ..ops.windows import Window
-from .recording import Demixing, check_channels, check_spectrogram, split_images
+from .checks import check_channels, check_spectrogram
+from .demixing import Demixing, split_images
 
 Callback = Callable[[int, Demixing], object]
 """Called with the index and the result so far after each iteration."""

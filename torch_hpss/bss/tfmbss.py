@@ -1,12 +1,12 @@
 """Determined separation by time-frequency masking (Yatabe and Kitamura), with HPSS as the source model."""
 
-import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..hpss.neural import shipped_layer
 from ..kernels.formulas import can_fuse, fused
 from ..ops import checks
 from ..ops.blocks import needs_gradient
@@ -16,59 +16,30 @@ from ..ops.matrices import frame_energy, from_planes, plane_energy, plane_outer,
 from ..ops.settings import Learnable, Settings, Span
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
-from .masks import EnergyMask, ExclusiveMask, GroupMask, HPSSMask, JointMask, PaperExclusiveMask
+from . import labelling
+from .checks import check_spectrogram
+from .demixing import Demixing
+from .guides import NetworkGuide
+from .mask_table import Mask, build_mask
+from .masks import EnergyMask, GroupMask, HPSSMask, NeuralMask, variance_mask
 from .pair_steps import iterate_pair
-from .recording import Demixing, Recording
+from .recording import Recording
 from .spatial import Callback, SpatialSeparator, half_overlap, on_spectrogram
 
-Mask = Callable[[Tensor], Tensor]
-_State = tuple[Tensor, Tensor, Tensor, Any]
+WINDOW_SECONDS = 0.128
 _LEAST_MASK = 1e-12
 
-_PLAIN: dict[str, Any] = {
-    "n_iter": 100,
-    "mu1": 1.0,
-    "mu2": 1.0,
-    "alpha": 1.0,
-    "smoothing": 0.0,
-    "project": False,
-    "mask_input": "dual",
-    "init": "identity",
-    "reassign": False,
-    "grad_steps": None,
-}
-# An HPSS mask feeds back on itself, and a gradient can grow by a third at every step.
-_PAPER = _PLAIN | {"n_iter": 500, "alpha": 0.25, "smoothing": 0.75, "project": True, "grad_steps": 50}
-_STABLE = _PAPER | {
-    "n_iter": 40,
-    "mu1": 0.5,
-    "mu2": 0.5,
-    "alpha": 1.0,
-    "smoothing": 0.9,
-    "mask_input": "estimate",
-    "init": "hpss",
-    "reassign": True,
-}
-MASKS: dict[str, tuple[type[EnergyMask], dict[str, Any]]] = {
-    "exclusive": (ExclusiveMask, _STABLE),
-    "exclusive-paper": (PaperExclusiveMask, _PAPER),
-    "joint": (JointMask, _PAPER | {"n_iter": 150}),
-    "iva": (GroupMask, _PLAIN | {"n_iter": 200, "alpha": 1.75}),
-}
 
-
-def _build_mask(mask: str | Mask, options: Mapping[str, Any]) -> tuple[Mask, dict[str, Any]]:
-    """The mask, and the defaults that suit it."""
-    if not isinstance(options, Mapping):
-        raise HPSSError(f"mask_options must be a mapping from names to values, got {options!r}")
-    if callable(mask):
-        if options:
-            raise HPSSError("mask_options has no effect on a mask given as a callable")
-        return mask, next((defaults for kind, defaults in MASKS.values() if type(mask) is kind), _PLAIN)
-    kind, defaults = MASKS[checks.one_of("mask", mask, MASKS)]
-    for name in options:
-        checks.one_of("mask option", name, inspect.signature(kind).parameters)
-    return kind(**options), defaults
+class _State(NamedTuple):
+    w: Tensor
+    u: Tensor
+    b: Tensor
+    last_mask: Tensor | None = None
+    """The logarithm of the smoothed mask."""
+    heard: Tensor | None = None
+    """For the neural mask: what the network kept of each source as its own kind, when it last heard them."""
+    harmonic: Tensor | None = None
+    """And the harmonic parts that it found in both."""
 
 
 @fused
@@ -83,18 +54,21 @@ class TFMBSS(SpatialSeparator):
     Options left as `None` take the value that suits the mask; docs/multichannel.md has the table.
 
     Args:
-        mask: "exclusive", "exclusive-paper", "joint", "iva", or any callable or module from complex
-            (..., source, freq, frames) to a real mask. The HPSS masks need two channels.
-        mask_options: For a named mask: `hpss`, `n_iter`, `weights`, `kernel_size`; for "iva", `threshold`.
+        mask: "exclusive", "neural", "exclusive-paper", "joint", "iva", or any callable or module from complex
+            (..., source, freq, frames) to a real mask. The named masks but "iva" need two channels.
+        mask_options: For an HPSS mask, `hpss`, `n_iter`, `weights` and `kernel_size`. For "neural", `refresh`: the
+            iterations between calls of the network. For "iva", `threshold`.
         n_iter, mu1, mu2, alpha: Iterations, the two step sizes, and the relaxation, which lies in (0, 2).
         smoothing: The last mask's exponent in a geometric mean with the new one (beta_old).
         whiten: Whiten each frequency first.
         project: Project the mask's input back to the first microphone's scale.
         mask_input: "dual" shows the mask Algorithm 1's z; "estimate" shows it the current sources W x.
         init: "identity", or "hpss" for two-channel matrices fitted to one-channel HPSS.
-        reassign: Finally share each frequency's outputs between the parts by how steady they are.
+        reassign: Finally share each frequency's outputs between the parts by how steady they are. With the neural
+            mask, its network judges this, and gives the start for `init="hpss"`.
         callback: Called with the index and the `Demixing` so far after each iteration.
         n_fft, hop_length, window: The STFT. The default is the paper's 128 ms and 64 ms at 16 kHz.
+        sample_rate: Of the audio, for the neural mask. If it is not given, `n_fft` is taken to span 128 ms.
         checkpoint, grad_steps: Memory for gradients, as in `IterativeHPSS`.
         learnable: Which of "mu1", "mu2" and "alpha" to train.
 
@@ -128,20 +102,23 @@ class TFMBSS(SpatialSeparator):
         n_fft: int = 2048,
         hop_length: int | None = None,
         window: Window = "hann",
+        sample_rate: int | None = None,
         checkpoint: bool = False,
         grad_steps: int | None = None,
         learnable: Learnable = False,
     ) -> None:
         given = dict(locals())
         super().__init__(half_overlap(n_fft, hop_length, window), callback)
-        self.mask, defaults = _build_mask(mask, mask_options or {})
+        self.mask, defaults = build_mask(mask, mask_options or {})
         chosen = {name: default if given[name] is None else given[name] for name, default in defaults.items()}
         self.n_iter = checks.iterations(chosen["n_iter"])
         self.smoothing = checks.number("smoothing", chosen["smoothing"], 0.0, 0.999, closed=True)
         self.mask_input = checks.one_of("mask_input", chosen["mask_input"], ("dual", "estimate"))
         self.init = checks.one_of("init", chosen["init"], ("identity", "hpss"))
         self.whiten, self.project, self.reassign = whiten, chosen["project"], chosen["reassign"]
-        self.pair_only = isinstance(self.mask, HPSSMask) or self.init == "hpss"
+        self.pair_only = isinstance(self.mask, HPSSMask | NeuralMask) or self.init == "hpss"
+        rate = round(n_fft / WINDOW_SECONDS) if sample_rate is None else checks.rate(sample_rate)
+        self.separator = shipped_layer(rate) if isinstance(self.mask, NeuralMask) else None
         self.unroll = Unroll(checkpoint, chosen["grad_steps"])
         self.settings = Settings(
             learnable,
@@ -154,23 +131,39 @@ class TFMBSS(SpatialSeparator):
         recording = Recording(spectrogram, frames, whiten=self.whiten)
         now = {name: x.to(spectrogram.device) if isinstance(x, Tensor) else x for name, x in self.settings().items()}
 
-        def finish(matrices: Tensor) -> Demixing:
-            shares = None if self.pair_only else recording.steadiest(matrices)
-            return recording.finish(matrices, shares, reassign=self.reassign)
+        guide = None if self.separator is None else NetworkGuide(recording, self.stft, self.separator)
 
-        start = recording.hpss_start() if self.init == "hpss" else recording.identity()
-        start = torch.empty_like(recording.gram).copy_(start)  # the layout that each step keeps
-        report = self.callback
-        fusable = start.shape[-1] == 2 and can_fuse(spectrogram) and not needs_gradient(*self.parameters())
+        def step(index: int, state: _State) -> _State:
+            if guide and isinstance(self.mask, NeuralMask) and index % self.mask.refresh == 0:
+                state = _hear(guide, state)
+            return self._step(recording, state, **now)
+
+        state, report = self._start(recording, guide), self.callback
+        fusable = state.w.shape[-1] == 2 and can_fuse(spectrogram) and not needs_gradient(*self.parameters())
         if fusable and report is None and isinstance(self.mask, EnergyMask):
-            return finish(self._iterate_fused(recording, start, self.mask, now))
-        state = self.unroll(
-            lambda _, state: self._step(recording, state, **now),
-            (start, torch.zeros_like(recording.planes), torch.zeros_like(start), None),
-            self.n_iter,
-            None if report is None else lambda index, state: report(index, finish(state[0])),
-        )
-        return finish(state[0])
+            state = state._replace(w=self._iterate_fused(recording, state.w, self.mask, now))
+        else:
+            watch = None if report is None else lambda index, state: report(index, self._finish(recording, state))
+            state = self.unroll(step, state, self.n_iter, watch)
+        return self._finish(recording, state)
+
+    def _start(self, recording: Recording, guide: NetworkGuide | None) -> _State:
+        harmonic, start = None, recording.identity()
+        if self.init == "hpss":
+            harmonic = guide.from_mixture() if guide else None
+            start = labelling.fitted_start(
+                recording, labelling.median_estimate(recording) if harmonic is None else harmonic
+            )
+        start = torch.empty_like(recording.gram).copy_(start)  # the layout that each step keeps
+        return _State(start, torch.zeros_like(recording.planes), torch.zeros_like(start), harmonic=harmonic)
+
+    def _finish(self, recording: Recording, state: _State) -> Demixing:
+        shares = labelling.first_alone(recording) if self.pair_only else labelling.steadiest(recording, state.w)
+        if self.reassign and state.harmonic is not None:
+            shares = labelling.held_by(state.harmonic, recording.outputs(state.w), labelling.TRUST)
+        elif self.reassign:
+            shares = labelling.reassigned(recording, state.w, shares)
+        return recording.finish(state.w, shares)
 
     def _iterate_fused(self, recording: Recording, start: Tensor, mask: EnergyMask, now: dict[str, Any]) -> Tensor:
         last = None
@@ -195,7 +188,7 @@ class TFMBSS(SpatialSeparator):
         The dual variable is held as y = u + B x. Lines 4 and 5 then come to u = (1 - alpha M) z and
         B = (alpha - 1) (2 w~ - w), which takes one pass over the spectrogram in place of four.
         """
-        w, u, b, last = state
+        w, u, b = state.w, state.u, state.b
         correlation = plane_outer(u, recording.planes) + product(b, recording.gram)
         proposal = prox_log_det(w - (mu1 * mu2) * correlation, mu1)
         change = proposal - w
@@ -204,18 +197,19 @@ class TFMBSS(SpatialSeparator):
         in_place = not needs_gradient(u, ahead) and not (self.unroll.checkpoint and torch.is_grad_enabled())
         z = recording.demix(b + ahead, onto=u if in_place else u.clone())
         seen = z if self.mask_input == "dual" else recording.demix(proposal)
-        mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames)
-        mask, last = self._smooth(mask, last)
+        mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames, state.heard)
+        mask, last = self._smooth(mask, state.last_mask)
         kept, z = (1 - alpha * mask).transpose(-3, -2).unsqueeze(-3), z.unflatten(-2, (2, -1))
         u = z.mul_(kept) if in_place and not kept.requires_grad else z * kept
-        return w + alpha * change, u.flatten(-3, -2), (alpha - 1) * ahead, last
+        return state._replace(w=w + alpha * change, u=u.flatten(-3, -2), b=(alpha - 1) * ahead, last_mask=last)
 
-    def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None) -> Tensor:
+    def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None, heard: Tensor | None) -> Tensor:
         if isinstance(self.mask, GroupMask) and gains is None:  # it needs only each frame's total
             return self.mask.from_energies(frame_energy(planes).unsqueeze(-2), frames)
         if isinstance(self.mask, EnergyMask):
-            energies = plane_energy(planes) if gains is None else plane_energy(planes) * energy(gains)
-            return self.mask.from_energies(energies.transpose(-3, -2), frames)
+            return self.mask.from_energies(_energies(planes, gains), frames)
+        if heard is not None:
+            return variance_mask(_energies(planes, gains), heard[..., :1, :, :], heard[..., 1:, :, :], frames)
         z = (from_planes(planes) if gains is None else from_planes(planes) * gains).transpose(-3, -2)
         weights = self.mask.parameters() if isinstance(self.mask, nn.Module) else iter(())
         mask = self.mask(z.to(next(weights, z).device))  # we are on the CPU if its device has no float64
@@ -226,11 +220,25 @@ class TFMBSS(SpatialSeparator):
         return mask.to(planes).expand(z.shape)
 
 
+def _energies(planes: Tensor, gains: Tensor | None) -> Tensor:
+    """(..., source, freq, frames)."""
+    return (plane_energy(planes) if gains is None else plane_energy(planes) * energy(gains)).transpose(-3, -2)
+
+
+def _hear(guide: NetworkGuide, state: _State) -> _State:
+    """Run the network on both sources. The first keeps its harmonic part, and the second its percussive one."""
+    outputs = guide.recording.outputs(state.w)
+    harmonic = guide.harmonic_parts(outputs)
+    kept = torch.stack([harmonic[..., 0, :, :], outputs[..., 1, :, :] - harmonic[..., 1, :, :]], -3)
+    return state._replace(heard=energy(kept), harmonic=harmonic.sum(-3))
+
+
 def tfmbss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:
     """The functional form of `TFMBSS`. For each of more than two sources, pass the demixing to `project_back`.
 
     Args:
-        spectrogram: Complex, (..., channel, freq, frames).
+        spectrogram: Complex, (..., channel, freq, frames). The neural mask goes back to the waveform, so for it this
+            must come from a Hann window with a hop of half of it.
         demixing: Return the `Demixing` in place of the parts.
         **options: Those of `TFMBSS`, less the STFT's.
 
@@ -244,4 +252,6 @@ def tfmbss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> An
         >>> torch_hpss.functional.tfmbss(spectrogram, n_iter=5).harmonic.shape
         torch.Size([2, 257, 50])
     """
-    return on_spectrogram(TFMBSS, spectrogram, demixing, options)
+    check_spectrogram(spectrogram)
+    transform: dict[str, Any] = {"n_fft": 2 * (spectrogram.shape[-2] - 1)} if options.get("mask") == "neural" else {}
+    return on_spectrogram(lambda **given: TFMBSS(**given | transform), spectrogram, demixing, options)

@@ -13,7 +13,7 @@ def drums(
     inputs: console.Inputs,
     out: console.Out,
     method: Annotated[
-        str, Option(metavar="NAME", help="default; paper, as published; or seed, its baseline.")
+        str, Option(metavar="NAME", help="default, a network; adaptive, with no weights; paper; or seed.")
     ] = "default",
     seed: Annotated[list[str] | None, Option(metavar="DRUM=FILE", help="A one-shot for hihat, kick or snare.")] = None,
     annotations: Annotated[

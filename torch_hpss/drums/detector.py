@@ -11,24 +11,25 @@ from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from ..ops.levels import full_precision, peak_scale, widen
 from ..ops.precision import float64_device
-from . import adaptive, paper
+from . import adaptive, neural, paper
 from .candidates import Hits
 from .seeds import DRUMS, synthesise_drum
 
-METHODS = ("default", "paper", "seed")
+METHODS = ("default", "adaptive", "paper", "seed")
 SECTION_SECONDS, MARGIN_SECONDS = 90, 2
 
 
 class DrumDetector(nn.Module):
-    """Find hi-hat, kick and snare hits by adapting one template of each drum to the song.
+    """Find hi-hat, kick and snare hits, and adapt one template of each drum to the song.
 
     Unlike the separating layers it has no gradient, and it reads the number of hits on the host. Audio longer than 90 s
     is taken in sections, each with its own templates; the template returned is that of the busiest section.
 
     Args:
         sample_rate: Of the song and the seeds.
-        method: "default"; "paper", adaptation and thresholds as published; or "seed", its baseline without adaptation.
-        seeds: A one-shot waveform for any of the drums, in place of the synthesised one.
+        method: "default", a trained network, which may improve between releases; "adaptive", template matching with no
+            weights; "paper", adaptation and thresholds as published; or "seed", its baseline without adaptation.
+        seeds: A one-shot waveform for any of the drums, from which its template starts in place of the synthesised one.
 
     Returns:
         When called on one song, (time,) or (channel, time), a dict from "hihat", "kick" and "snare" to `Hits`.
@@ -92,6 +93,8 @@ class DrumDetector(nn.Module):
             piece = (piece / peak_scale(piece, 2)).to(float64_device(piece.device))  # times are float64
             seeds = {drum: sound.to(piece) for drum, sound in self.seeds.items()}
             if self.method == "default":
+                return neural.detect(piece, self.sample_rate, seeds)
+            if self.method == "adaptive":
                 return adaptive.detect(piece, self.sample_rate, seeds)
             return paper.detect(piece, self.sample_rate, seeds, adaptation=self.method == "paper")
 

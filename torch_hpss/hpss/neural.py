@@ -1,7 +1,6 @@
 """The default for produced music: a small trained network. docs/model-card.md describes its weights."""
 
 import math
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from ..ops.levels import FLOOR, FREQ, drop_padding, energy, full_precision, narr
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings
 from ..ops.stft import STFT, real_ends, window_size
 from ..weights import shipped_tensors
+from ..weights.helpers import Helper
 from . import neural_features, neural_network
 from .masking import MaskingSeparator, apply_masks, level_spectrogram
 from .neural_features import ALONG_FREQ, ALONG_TIME, BINS, CUES, SINGLE_BINS, Bands, Complex, describe, hop_rotation
@@ -213,7 +213,7 @@ def neural_hpss(
             f"spectrogram comes from a window of {size} samples, but at a sample_rate of {rate} the network needs "
             f"about {window_size(WINDOW_SECONDS, rate)}"
         )
-    network = _shipped_network(version, spectrogram.device) if model is None else model.network
+    network = (shipped_layer(44100, version).beside(spectrogram) if model is None else model).network
     weight, power = checks.number("weight", weight), checks.number("power", power)
     with full_precision(spectrogram):
         x = levelled if levelled.is_complex() else torch.complex(levelled, torch.zeros_like(levelled))
@@ -228,7 +228,10 @@ def neural_hpss(
     return Separation(spectrogram - percussive, percussive)
 
 
-@cache
-def _shipped_network(version: int | None, device: torch.device) -> Network:
-    with torch.inference_mode(False):  # or a later call could not take gradients through these weights
-        return NeuralHPSS(version=version).network.to(device)
+def shipped_layer(sample_rate: int, version: int | None = None) -> Helper[NeuralHPSS]:
+    """A `NeuralHPSS` for other methods to use."""
+    return Helper(_layer, max(sample_rate, checks.MIN_SAMPLE_RATE), version)
+
+
+def _layer(sample_rate: int, version: int | None) -> NeuralHPSS:
+    return NeuralHPSS(sample_rate=sample_rate, version=version)

@@ -139,7 +139,7 @@ def _prominence(log_energy: Tensor, log_band: Tensor) -> Tensor:
 
 
 @fused
-def _against_higher(real: Tensor, imag: Tensor, *, step: int) -> tuple[Tensor, ...]:
+def against_higher(real: Tensor, imag: Tensor, *, step: int) -> tuple[Tensor, ...]:
     x = Complex(real, imag)
     return tuple(x.shifts(ALONG_FREQ, step)[0].against(x))
 
@@ -172,7 +172,7 @@ def _phase_features(
     features = []
     # Along frequency, phase tells where in the window the energy lies.
     for step, its_energy in enumerate(shifts(energy, ALONG_FREQ, 1, 2), 1):
-        features += pooled(_against_higher(*x, step=step), (band + bands.pool(its_energy) + _FLOOR) / 2)
+        features += pooled(against_higher(*x, step=step), (band + bands.pool(its_energy) + _FLOOR) / 2)
     # Along time, it tells the exact frequency, and then how much that changes.
     advance = _advance(*x, *hop_rotation(energy))
     features += pooled(advance, (band + shifts(band, ALONG_TIME, -1)[0] + _FLOOR) / 2)

@@ -1,12 +1,13 @@
 """The network of `neural`: a small U-Net. Tensors here are (item, frames, bands, channels)."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .neural_features import BANDS, CUES, FEATURES, SINGLE_BINS, shifts
+from .neural_blocks import BandBlock, FullBlock, Linear, Stack, normalised, within
+from .neural_features import BANDS, CUES, FEATURES, SINGLE_BINS
 
 TAPS = 9
 """The filter on each single bin: a complex weight for each of its four neighbours, and an imaginary one for itself."""
@@ -26,60 +27,6 @@ class Prediction(NamedTuple):
     """(item, frames, SINGLE_BINS, TAPS)."""
 
 
-class _Linear(nn.Linear):
-    """Computes in its input's precision, whatever that of its weights."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        return functional.linear(input, self.weight.to(input.dtype), self.bias.to(input.dtype))
-
-
-def _normalised(x: Tensor) -> Tensor:
-    """Over the channels of each position alone, which keeps the context finite."""
-    return functional.layer_norm(x, x.shape[-1:], eps=1e-2)
-
-
-def _within(x: Tensor, frames: Tensor | None) -> Tensor:
-    """Zero each item from its count of `frames` on, so that a convolution sees padding as it sees an edge."""
-    if frames is None:
-        return x
-    return torch.where((torch.arange(x.shape[1], device=x.device)[:, None] < frames)[..., None], x, 0)
-
-
-class _BandBlock(nn.Module):
-    """A gated residual convolution over three frames and three bands."""
-
-    def __init__(self, width: int, dilation: int) -> None:
-        super().__init__()
-        self.convolution = nn.Conv2d(width, width, 3, padding=(dilation, 1), dilation=(dilation, 1))
-        self.output = _Linear(width // 2, width)
-
-    def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        layer, channels_first = self.convolution, _within(_normalised(x), frames).permute(0, 3, 1, 2)
-        weight, bias = layer.weight.to(x.dtype), cast(Tensor, layer.bias).to(x.dtype)
-        mixed = functional.conv2d(channels_first, weight, bias, padding=layer.padding, dilation=layer.dilation)
-        return x + self.output(functional.glu(mixed.permute(0, 2, 3, 1)))
-
-
-class _FullBlock(nn.Module):
-    """A gated residual convolution over three frames of the whole spectrum."""
-
-    def __init__(self, width: int, dilation: int) -> None:
-        super().__init__()
-        self.dilation = dilation
-        self.convolution, self.output = _Linear(3 * width, 2 * width), _Linear(width, width)
-
-    def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        three = torch.cat(shifts(_within(_normalised(x), frames), -3, -self.dilation, 0, self.dilation), -1)
-        return x + self.output(functional.glu(self.convolution(three)))
-
-
-class _Stack(nn.ModuleList):
-    def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        for block in self:
-            x = block(x, frames)
-        return x
-
-
 class Network(nn.Module):
     """It works at three scales: 64 bands; 16 bands at half the frame rate; and the whole spectrum as one vector."""
 
@@ -89,19 +36,19 @@ class Network(nn.Module):
         patch = FRAME_GROUP * _BAND_GROUP * _FINE_WIDTH
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            self.entry = _Linear(FEATURES, _FINE_WIDTH)
+            self.entry = Linear(FEATURES, _FINE_WIDTH)
             self.fine_places = nn.Parameter(0.1 * torch.randn(BANDS, _FINE_WIDTH))
-            self.fine_down = _Stack(_BandBlock(_FINE_WIDTH, d) for d in _FINE_DILATIONS)
-            self.to_coarse = _Linear(patch, _COARSE_WIDTH)
+            self.fine_down = Stack(BandBlock(_FINE_WIDTH, d) for d in _FINE_DILATIONS)
+            self.to_coarse = Linear(patch, _COARSE_WIDTH)
             self.coarse_places = nn.Parameter(0.1 * torch.randn(_COARSE_BANDS, _COARSE_WIDTH))
-            self.coarse_down = _Stack(_BandBlock(_COARSE_WIDTH, d) for d in _COARSE_DILATIONS)
-            self.to_full = _Linear(_COARSE_BANDS * _COARSE_WIDTH, _FULL_WIDTH)
-            self.full = _Stack(_FullBlock(_FULL_WIDTH, d) for d in _FULL_DILATIONS)
-            self.from_full = _Linear(_FULL_WIDTH, _COARSE_BANDS * _COARSE_WIDTH)
-            self.coarse_up = _Stack(_BandBlock(_COARSE_WIDTH, d) for d in reversed(_COARSE_DILATIONS))
-            self.from_coarse = _Linear(_COARSE_WIDTH, patch)
-            self.fine_up = _Stack(_BandBlock(_FINE_WIDTH, d) for d in reversed(_FINE_DILATIONS))
-            self.odds, self.taps = _Linear(_FINE_WIDTH, 1 + CUES), _Linear(_FINE_WIDTH, TAPS)
+            self.coarse_down = Stack(BandBlock(_COARSE_WIDTH, d) for d in _COARSE_DILATIONS)
+            self.to_full = Linear(_COARSE_BANDS * _COARSE_WIDTH, _FULL_WIDTH)
+            self.full = Stack(FullBlock(_FULL_WIDTH, d) for d in _FULL_DILATIONS)
+            self.from_full = Linear(_FULL_WIDTH, _COARSE_BANDS * _COARSE_WIDTH)
+            self.coarse_up = Stack(BandBlock(_COARSE_WIDTH, d) for d in reversed(_COARSE_DILATIONS))
+            self.from_coarse = Linear(_COARSE_WIDTH, patch)
+            self.fine_up = Stack(BandBlock(_FINE_WIDTH, d) for d in reversed(_FINE_DILATIONS))
+            self.odds, self.taps = Linear(_FINE_WIDTH, 1 + CUES), Linear(_FINE_WIDTH, TAPS)
         with torch.no_grad():  # start near an even split with no filter
             for parameter in (*self.odds.parameters(), *self.taps.parameters()):
                 parameter.mul_(0.05)
@@ -115,12 +62,12 @@ class Network(nn.Module):
         """`frames`, (item, 1, 1), is how many each item has."""
         count = features.shape[1]
         groups = None if frames is None else (frames + FRAME_GROUP - 1) // FRAME_GROUP
-        fine = self.fine_down(self.entry(features) + self.fine_places.to(features.dtype), frames)
-        coarse = self.to_coarse(_to_patches(_within(fine, frames))) + self.coarse_places.to(features.dtype)
+        fine = self.fine_down(self.entry(features) + self.fine_places.to(features), frames)
+        coarse = self.to_coarse(_to_patches(within(fine, frames))) + self.coarse_places.to(features)
         coarse = self.coarse_down(coarse, groups)
-        full = self.full(self.to_full(_normalised(coarse).flatten(2)[:, :, None]), groups)
-        coarse = self.coarse_up(coarse + self.from_full(_normalised(full)).reshape(coarse.shape), groups)
-        fine = self.fine_up(fine + _from_patches(self.from_coarse(_normalised(coarse)))[:, :count], frames)
+        full = self.full(self.to_full(normalised(coarse).flatten(2)[:, :, None]), groups)
+        coarse = self.coarse_up(coarse + self.from_full(normalised(full)).reshape(coarse.shape), groups)
+        fine = self.fine_up(fine + _from_patches(self.from_coarse(normalised(coarse)))[:, :count], frames)
         return Prediction(self.odds(fine), self.taps(fine[:, :, :SINGLE_BINS]))
 
 

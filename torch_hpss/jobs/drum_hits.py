@@ -32,6 +32,8 @@ from ..runs.run import Run, open_run
 from ..runs.staging import publish
 
 _PICTURE_SECONDS, _SEED_SECONDS = 30, 5
+_IN_MANIFEST = {"default": "neural", "adaptive": "default"}
+"""Released manifests say "default" where they mean what is now "adaptive"."""
 _DRAWING = threading.Lock()  # Matplotlib is not thread-safe
 
 
@@ -88,7 +90,7 @@ def drums(
             raise UsageError(f"{annotations}: no such annotation file or folder")
         if len(paths) != 1 or paths[0].is_dir():
             raise UsageError(f"{annotations}: one annotation file goes with one audio file; give a folder for more")
-    settings = {"method": method, "midi": midi, "clicks": clicks, "picture": picture}
+    settings = {"method": _IN_MANIFEST.get(method, method), "midi": midi, "clicks": clicks, "picture": picture}
     settings |= {"seeds": dict(zip(seed_files, stamp(seed_files.values())))}
 
     def read(item: Item) -> Generator[_File | Chunk, None, None]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..bss.recording import check_channels, lacks_direction
+from ..bss.checks import check_channels, lacks_direction
 from ..bss.spatial import SpatialSeparator
 from ..data.reading import open_audio
 from ..data.writing import FORMATS, write_stems
@@ -139,8 +139,8 @@ class _Separating:
             file.warnings.extend(self._check_channels(item, layer, sample))
         yield file
         if not file.is_short:
-            margin, most = sum(reach_of(layer)), _CHUNK_SAMPLES.get(self.run.device.type, _CHUNK_SAMPLES["other"])
-            yield from read_chunks(source, spans(source.length, max(most // source.channels, 4 * margin)), margin)
+            margin, budget = sum(reach_of(layer)), _CHUNK_SAMPLES.get(self.run.device.type, _CHUNK_SAMPLES["other"])
+            yield from read_chunks(source, spans(source.length, max(budget // source.channels, 4 * margin)), margin)
 
     def _check_channels(self, item: Item, layer: Separator, sample: Tensor) -> list[str]:
         """Refuse what a multichannel layer cannot take, and warn of what it cannot separate."""

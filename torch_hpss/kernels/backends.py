@@ -128,6 +128,8 @@ def attempt(name: Hashable, kernel: Form, tensor_form: Form, inputs: Sequence[Te
     except Exception as error:
         if is_out_of_memory(error):
             raise
+        if device.type in _failed:  # a formula within this one has already given the warning
+            return None
         _failed.add(device.type)
         cause = f"{type(error).__name__}: {str(error).strip()[:300]}"
         warnings.warn(f"torch_hpss: no fused kernels on {device.type}, so it will be slower. {cause}", stacklevel=2)

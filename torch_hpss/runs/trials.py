@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..bss.recording import Demixing, lacks_direction
+from ..bss.checks import lacks_direction
+from ..bss.demixing import Demixing
 from ..bss.spatial import SpatialSeparator
 from ..data.datasets import Song
 from ..data.estimates import Estimates
@@ -104,8 +105,8 @@ class Trial:
 
     def cores(self) -> list[slice]:
         """Stretches of whole one-second windows, the last with what is left. A room's measure takes all at once."""
-        most = BLOCK_SAMPLES.get(self._capacity.device.type, BLOCK_SAMPLES["other"]) // self.parts.mixture.channels
-        windows = spans(self.length // self.rate, max(most, 4 * self._margin()) // self.rate)
+        budget = BLOCK_SAMPLES.get(self._capacity.device.type, BLOCK_SAMPLES["other"]) // self.parts.mixture.channels
+        windows = spans(self.length // self.rate, max(budget, 4 * self._margin()) // self.rate)
         starts = [0] if self._room or not windows else [window.start * self.rate for window in windows]
         return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], self.length])]
 

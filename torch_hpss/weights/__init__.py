@@ -1,10 +1,21 @@
 """The weights that ship in the wheel. CREDITS.md names the makers of the audio that they were trained on."""
 
+from collections.abc import Callable
 from importlib import resources
 
+import torch
 from torch import Tensor
 
 from ..ops.checks import HPSSError
+from .helpers import Network
+
+
+def shipped_module(build: Callable[[], Network], name: str, version: int) -> Network:
+    """`build()` with shipped weights. torch's global generator is left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        network = build()
+    network.load_state_dict(shipped_tensors(name, version))
+    return network
 
 
 def shipped_tensors(name: str, version: int) -> dict[str, Tensor]:

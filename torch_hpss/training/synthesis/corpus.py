@@ -1,5 +1,6 @@
 """The folder that songs are made from. docs/model-card.md describes its layout."""
 
+import copy
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -43,6 +44,12 @@ class Corpus:
             if not any(self.has(folder) for folder in folders):
                 which = "held-out audio" if validation else "audio to train on"
                 raise HPSSError(f"{root}: the corpus has no {which} in {' or '.join(f'{f}/' for f in folders)}")
+
+    def only(self, wanted: Callable[[str], object]) -> "Corpus":
+        """The same corpus, with just the names for which `wanted` is true."""
+        view = copy.copy(self)
+        view.names, view._remembered = [name for name in self.names if wanted(name)], {}
+        return view
 
     def remember(self, function: Callable[..., T], *arguments: Any) -> T:
         """`function(corpus, *arguments)`, worked out once."""

@@ -36,6 +36,12 @@ def training_clip(song: SynthesisedSong, another: Callable[[], SynthesisedSong],
         song = song._replace(drums=another().drums)
     kind = dice.weighted({"no drums": _NO_DRUMS, "only drums": _ONLY_DRUMS, "both": 1 - _NO_DRUMS - _ONLY_DRUMS})
     parts = balance(song, dice, slice(start, start + size), drop=0.45 if kind == "no drums" else 0.15)
+    return mastered(parts, dice, kind)
+
+
+def mastered(parts: np.ndarray, dice: Dice, kind: str = "both") -> np.ndarray:
+    """(harmonic, percussive) through the last stages of a mix. `kind` may also be "no drums" or "only drums"."""
+    size = parts.shape[-1]
     for part in parts:
         part[:] = effects.equalise(part, dice, 5.0) * dice.choice([-1, 1])
     if kind != "both":

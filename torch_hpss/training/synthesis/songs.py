@@ -41,10 +41,20 @@ class Studio:
 
     def song(self, seed: str) -> SynthesisedSong:
         """The same seed gives the same song."""
-        dice = Dice(seed)
-        session = _Session(self, dice)
+        return Session(self, Dice(seed)).record()
+
+
+class Session:
+    """The choices of players for one song."""
+
+    def __init__(self, studio: Studio, dice: Dice) -> None:
+        self.corpus, self.fonts, self.synthetic, self.dice = studio.corpus, studio.fonts, studio.synthetic, dice
+        self.harmony = parts.Harmony(dice)
+
+    def record(self) -> SynthesisedSong:
+        dice = self.dice
         from_midi = self.fonts and self.corpus.has("midi/freedoom") and dice.chance(0.1)
-        drums, pitched = session.play_midi_song() if from_midi else session.improvise()
+        drums, pitched = self.play_midi_song() if from_midi else self.improvise()
         for role, track in pitched.items():
             if role != "bass" and dice.chance(0.12):
                 track = effects.waver(track, dice)
@@ -52,14 +62,6 @@ class Studio:
                 track = effects.echo(track, dice)
             pitched[role] = effects.produce(track, dice, reverberation=0.1 if role == "bass" else 0.55)
         return SynthesisedSong(effects.produce(drums, dice, reverberation=0.65), pitched)
-
-
-class _Session:
-    """The choices of players for one song."""
-
-    def __init__(self, studio: Studio, dice: Dice) -> None:
-        self.corpus, self.fonts, self.synthetic, self.dice = studio.corpus, studio.fonts, studio.synthetic, dice
-        self.harmony = parts.Harmony(dice)
 
     def improvise(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         drums, pulse = self._drums()

@@ -1,0 +1,77 @@
+"""One-channel separators that steer a demixing. They need a shorter window than its matrices do."""
+
+from torch import Tensor
+
+from ..hpss.neural import NeuralHPSS
+from ..ops.levels import drop_padding, energy
+from ..ops.masks import steady_share
+from ..ops.stft import STFT
+from ..weights.helpers import Helper
+from .recording import Recording
+
+
+class Guide:
+    """Estimates the harmonic part of a recording's first microphone, as (..., freq, frames) of its transform `stft`."""
+
+    def __init__(self, recording: Recording, stft: STFT) -> None:
+        self.recording, self.stft = recording, stft
+        self.count = recording.reference.shape[-1]
+        self.length = max(1, (self.count - 1) * stft.hop_length)
+        self.ends = None if recording.frames is None else (recording.frames[..., 0] - 1) * stft.hop_length
+
+    def from_mixture(self) -> Tensor:
+        raise NotImplementedError
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        """A better estimate, given (..., 2, freq, frames) that are mostly harmonic and mostly percussive."""
+        raise NotImplementedError
+
+    def waveform(self, spectrogram: Tensor) -> Tensor:
+        """From (..., source, freq, frames)."""
+        signal = self.stft.inverse(self.stft.real_ends(spectrogram), self.length, self.recording.frames)
+        return drop_padding(signal, self.ends)
+
+    def spectrogram(self, waveform: Tensor) -> Tensor:
+        return self.stft.forward(drop_padding(waveform, self.ends), self.recording.frames)[..., : self.count]
+
+
+class MedianGuide(Guide):
+    """A mask of what is steady in the harmonic output against what is broad in the percussive one."""
+
+    def __init__(self, recording: Recording, stft: STFT, short: STFT, kernel_size: tuple[int, int]) -> None:
+        super().__init__(recording, stft)
+        self.short, self.short_frames, self.kernel_size = short, short.frames(self.ends), kernel_size
+        self.mixture = self._shortened(recording.reference.unsqueeze(-3))
+
+    def from_mixture(self) -> Tensor:
+        return self._masked(self.mixture, self.mixture)
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        steady = self._shortened(outputs[..., :1, :, :])
+        return self._masked(steady, self.mixture - steady)
+
+    def _shortened(self, spectrogram: Tensor) -> Tensor:
+        return self.short.forward(self.waveform(spectrogram), self.short_frames)
+
+    def _masked(self, steady: Tensor, broad: Tensor) -> Tensor:
+        mask = steady_share(energy(steady), energy(broad), self.kernel_size, self.short_frames)
+        return self.spectrogram(self.short.inverse(self.mixture * mask, self.length, self.short_frames)).squeeze(-3)
+
+
+class NetworkGuide(Guide):
+    """The layer `neural`. It hears each output alone, and so finds what has leaked into either."""
+
+    def __init__(self, recording: Recording, stft: STFT, layer: Helper[NeuralHPSS]) -> None:
+        super().__init__(recording, stft)
+        self.layer = layer.beside(recording.planes)
+
+    def from_mixture(self) -> Tensor:
+        return self.from_outputs(self.recording.reference.unsqueeze(-3))
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        return self.harmonic_parts(outputs).sum(-3)
+
+    def harmonic_parts(self, outputs: Tensor) -> Tensor:
+        """That of each of (..., source, freq, frames)."""
+        lengths = None if self.ends is None else self.ends[..., 0, 0]
+        return self.spectrogram(self.layer(self.waveform(outputs), lengths).harmonic)

@@ -1,0 +1,56 @@
+"""The default detector: a network finds the hits, and each drum's template is then adapted to them."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..weights import shipped_module
+from ..weights.helpers import Helper
+from . import templates
+from .candidates import Hits, kth_smallest, local_peaks
+from .features import hear, transform
+from .network import DrumNetwork
+from .repeats import repeated
+from .seeds import DRUMS
+
+VERSION = 1
+_REPEAT_WEIGHT, _THRESHOLD = 4.0, 1.5
+"""In log-odds: what repeats add to a candidate, and what it needs. Chosen on songs of the corpus's held-out files."""
+_FAINTEST_CANDIDATE = 0.05
+_MERGE_FRAMES = 3
+
+
+def one_channel(waveform: Tensor) -> Tensor:
+    """The mean of (channel, time), as (1, time). A channel that opposes the loudest one is first turned over."""
+    loudest = waveform[waveform.square().sum(1).argmax()]
+    return (waveform * torch.where((waveform * loudest).sum(1, keepdim=True) < 0, -1, 1)).mean(0, keepdim=True)
+
+
+def peaks(chances: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
+    """The frames at which `chances` peaks, and the same to a fraction of a frame."""
+    frames = local_peaks(chances, _MERGE_FRAMES, threshold)
+    before, at, after = pad(chances, (1, 1)).unfold(0, 3, 1)[frames].double().unbind(1)
+    return frames, frames + (after - before) / (before + at + after)
+
+
+def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict[str, Hits]:
+    """The hits in (channel, time), and their templates from each drum's one-shot."""
+    heard = hear(mono := one_channel(waveform), sample_rate)
+    odds, levels = (x[0].T for x in Helper(shipped_module, DrumNetwork, "drums", VERSION).beside(mono)(heard.features))
+    amplitudes = (levels + heard.reference / 2).exp()
+    mixed, struck = (templates.bin_power(x, sample_rate) for x in (mono, heard.percussive))
+    spectra, found = templates.analyse(mixed, struck, sample_rate)[0], {}
+    chances = odds[: len(DRUMS)].sigmoid()
+    evidence = odds[: len(DRUMS)] + _REPEAT_WEIGHT * repeated(chances)
+    for index, drum in enumerate(DRUMS):
+        frames, exact = peaks(chances[index], _FAINTEST_CANDIDATE)
+        is_hit = evidence[index, frames] > _THRESHOLD
+        frames, exact = frames[is_hit], exact[is_hit]
+        times = exact * (transform(sample_rate).hop_length / sample_rate)
+        starts = (times / spectra.step + 0.5).round().long().clamp_max(spectra.mixture.shape[1] - 1)
+        seed = templates.seed_template(seeds[drum], sample_rate, templates.SHAPES[drum].frames)
+        adapted, strengths = templates.adapt(spectra, drum, seed, starts), amplitudes[index, frames]
+        if len(frames):
+            strengths = strengths / kth_smallest(strengths[adapted.sources], (len(adapted.sources) + 1) // 2, 0)[0]
+        found[drum] = Hits(times, strengths, adapted.template)
+    return found
