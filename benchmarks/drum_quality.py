@@ -97,9 +97,8 @@ def drums(setup: Setup) -> str:
 
     rows = [[label, *(cell(_scores(songs, method)) for songs in sets)] for method, label in _LABELS.items()]
     rows += [["Spectral flux, threshold left-one-song-out", *(cell(_spectral_flux(songs)) for songs in sets)]]
-    rows += [
-        [f"The default at {rate // 1000} kHz", cell(_scores(sets[0], "default", rate)), ""] for rate in (16000, 96000)
-    ]
+    for method, rate in (("default", 96000), ("default", 22050), ("default", 16000), ("adaptive", 16000)):
+        rows.append([f"{_LABELS[method].strip('*')} at {rate / 1000:g} kHz", cell(_scores(sets[0], method, rate)), ""])
     ours, adapted = (_strength_correlation(mixes, method) for method in ("default", "adaptive"))
     return (
         f"{table(['F for hi-hat, kick, snare', 'The nine songs', 'Held-out songs'], rows)}\n\n"

@@ -39,7 +39,7 @@ def test_two_microphone_quality(data, tmp_path):
     assert gains["array"] > 15
 
 
-@pytest.mark.parametrize(("method", "floors"), [("default", (0.82, 0.93, 0.82)), ("adaptive", (0.82, 0.95, 0.82))])
+@pytest.mark.parametrize(("method", "floors"), [("default", (0.82, 0.96, 0.87)), ("adaptive", (0.82, 0.95, 0.82))])
 def test_drum_quality(data, tmp_path, method, floors):
     songs = data / "songs"
     pooled = jobs.drums(songs, tmp_path, method=method, include="mixture.*", annotations=songs).summary["pooled"]

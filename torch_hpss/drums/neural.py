@@ -16,6 +16,8 @@ from .seeds import DRUMS
 VERSION = 1
 _REPEAT_WEIGHT, _THRESHOLD = 4.0, 1.5
 """In log-odds: what repeats add to a candidate, and what it needs. Chosen on songs of the corpus's held-out files."""
+_NARROW_RATE, _NARROW_HIHAT_THRESHOLD = 20000, 0.0
+"""Under this sample rate most of a hi-hat is cut off, and the network is never sure of one."""
 _FAINTEST_CANDIDATE = 0.05
 _MERGE_FRAMES = 3
 
@@ -44,12 +46,15 @@ def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict
     evidence = odds[: len(DRUMS)] + _REPEAT_WEIGHT * repeated(chances)
     for index, drum in enumerate(DRUMS):
         frames, exact = peaks(chances[index], _FAINTEST_CANDIDATE)
-        is_hit = evidence[index, frames] > _THRESHOLD
+        is_cut_off = drum == "hihat" and sample_rate < _NARROW_RATE
+        is_hit = evidence[index, frames] > (_NARROW_HIHAT_THRESHOLD if is_cut_off else _THRESHOLD)
         frames, exact = frames[is_hit], exact[is_hit]
         times = exact * (transform(sample_rate).hop_length / sample_rate)
         starts = (times / spectra.step + 0.5).round().long().clamp_max(spectra.mixture.shape[1] - 1)
         seed = templates.seed_template(seeds[drum], sample_rate, templates.SHAPES[drum].frames)
-        adapted, strengths = templates.adapt(spectra, drum, seed, starts), amplitudes[index, frames]
+        adapted = templates.adapt(spectra, drum, seed, starts)
+        # The network understates differences in level, and the template overstates them.
+        strengths = (amplitudes[index, frames] * 10 ** (adapted.levels / 20)).sqrt()
         if len(frames):
             strengths = strengths / kth_smallest(strengths[adapted.sources], (len(adapted.sources) + 1) // 2, 0)[0]
         found[drum] = Hits(times, strengths, adapted.template)
