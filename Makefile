@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 QUICK := $(addprefix tests/test_,$(addsuffix .py,median median_filter smoothness streaming options scores configs api))
 
-.PHONY: demo test quick lint docs benchmark
+.PHONY: demo test quick lint docs notebooks benchmark
 
 demo: .venv/runtime
 	$(BIN)/torch-hpss demo -o out/demo
@@ -15,6 +15,9 @@ quick: .venv/dev
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
+
+notebooks: .venv/dev
+	$(BIN)/python notebooks/refresh.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
