@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := $(addprefix tests/test_,$(addsuffix .py,median median_filter smoothness streaming options scores configs api))
+QUICK := $(addprefix tests/test_,$(addsuffix .py,median smoothness streaming options scores configs api))
 
 .PHONY: demo test quick lint docs notebooks benchmark
 

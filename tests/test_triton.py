@@ -25,7 +25,7 @@ def run_every_layer():
     for name in METHODS:
         layer = build(name, **({"n_iter": 1} if name in ("iterative", "long-range", "streaming") else {}))
         with torch.no_grad():
-            layer(x)
+            layer(x[:1, :70] if name == "neural" else x)  # its frames have 1,024 bins at any rate
     torch.autograd.grad(build("median")(x.requires_grad_()).harmonic.square().sum(), x)
     for mode in ("iterative", "median"):
         StreamingHPSS(sample_rate=2000, mode=mode).process(x[0, :24])
