@@ -41,7 +41,7 @@ def test_the_demo_songs_hits_are_found_at_any_rate_level_and_channel_count(mixtu
     assert all(0.7 < hits.strengths.median() < 1.4 and hits.template.ndim == 2 for hits in found.values())
     for other in (mixture * 1e-6, mixture * 30000, torch.stack([mixture, -mixture])):
         for drum, moments in times(detect(sample_rate=RATE)(other)).items():
-            assert moments == pytest.approx(times(found)[drum], abs=1e-4)
+            assert moments == pytest.approx(times(found)[drum], abs=1e-4 if method == "default" else 0)
     for rate in (16000, 22050, 48000, 96000):
         least = 0.7 if method == "default" and rate < RATE else 0.9  # the network misses some hi-hats without their top
         assert agreement(times(found), detect(sample_rate=rate)(resample(mixture, RATE, rate))) > least

@@ -12,7 +12,7 @@ import pytest
 import torch
 from formulas import assert_formulas_agree, assert_medians_agree, elementary, stencil
 from helpers import RATE, assert_near, song
-from layers import GUIDED, build, every_name, noise
+from layers import build, every_name, noise
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_hpss import MedianHPSS, StreamingHPSS, functional, kernels_in_use, use_kernels
@@ -96,7 +96,8 @@ def test_every_layer_equals_its_tensor_form(name, lengths):
             with torch.no_grad():
                 output = layer(x, lengths).harmonic
             outcomes.append((output, torch.autograd.grad(layer(leaf, lengths).harmonic.square().sum(), leaf)[0]))
-    for actual, expected, share in zip(*outcomes, (5e-3, 5e-2) if name in GUIDED else (1e-5, 1e-3)):
+    shares = {"array": (2e-3, 5e-2), "tfmbss-neural": (5e-3, 5e-2)}.get(name, (1e-5, 1e-3))
+    for actual, expected, share in zip(*outcomes, shares):
         assert (actual - expected).norm() < share * expected.norm()
 
 
