@@ -25,11 +25,12 @@ class Update(NamedTuple):
 
 def median_updates(guide: MedianGuide, n_iter: int) -> Iterator[Update]:
     recording, guess = guide.recording, guide.from_mixture()
+    total = recording.mean_energy()
     for _ in range(_MEDIAN_FITS):
         outputs = _fitted_outputs(recording, guess)
         guess = guide.from_outputs(outputs)
     for index in range(n_iter):
-        matrices = _solve(recording, outputs, guess, _MEDIAN_WEIGHT)
+        matrices = _solve(recording, outputs, guess, total, _MEDIAN_WEIGHT)
         yield Update(matrices, (guess,))
         if index < n_iter - 1:
             outputs = recording.outputs(matrices)
@@ -39,10 +40,11 @@ def median_updates(guide: MedianGuide, n_iter: int) -> Iterator[Update]:
 def network_updates(guide: NetworkGuide, n_iter: int) -> Iterator[Update]:
     """The network hears the mixture, and then the first update's outputs. A third hearing would gain little."""
     recording = guide.recording
+    total = recording.mean_energy()
     first = guess = guide.from_mixture()
     outputs = _fitted_outputs(recording, guess)
     for index in range(n_iter):
-        matrices = _solve(recording, outputs, guess, _NETWORK_WEIGHT)
+        matrices = _solve(recording, outputs, guess, total, _NETWORK_WEIGHT)
         outputs = recording.outputs(matrices)
         if index == 0:
             harmonic = (outputs * held_by(guess, outputs, TRUST).mT.unsqueeze(-1)).sum(-3)
@@ -55,9 +57,9 @@ def _fitted_outputs(recording: Recording, guess: Tensor) -> Tensor:
     return from_planes(recording.demix(recording.fit(recording.both_parts(guess)))).transpose(-3, -2)
 
 
-def _solve(recording: Recording, outputs: Tensor, guess: Tensor, weight: float) -> Tensor:
+def _solve(recording: Recording, outputs: Tensor, guess: Tensor, total: Tensor, weight: float) -> Tensor:
     """The likeliest matrices, if each source's variance is a geometric mean of its output's and its guessed energy."""
     own, guessed = ((energy(x) + 1e-12).log() for x in (outputs, recording.both_parts(guess)))
     harmonic, percussive = own.lerp(guessed, weight).exp().chunk(2, -3)
-    variances = source_variances(harmonic, percussive, recording.mean_energy, recording.frames)
+    variances = source_variances(harmonic, percussive, total, recording.frames)
     return joint_diagonaliser(*(recording.covariance(1 / variance) for variance in variances.unbind(-3)))

@@ -19,13 +19,6 @@ class Guide:
         self.length = max(1, (self.count - 1) * stft.hop_length)
         self.ends = None if recording.frames is None else (recording.frames[..., 0] - 1) * stft.hop_length
 
-    def from_mixture(self) -> Tensor:
-        raise NotImplementedError
-
-    def from_outputs(self, outputs: Tensor) -> Tensor:
-        """A better estimate, given (..., 2, freq, frames) that are mostly harmonic and mostly percussive."""
-        raise NotImplementedError
-
     def waveform(self, spectrogram: Tensor) -> Tensor:
         """From (..., source, freq, frames)."""
         signal = self.stft.inverse(self.stft.real_ends(spectrogram), self.length, self.recording.frames)
@@ -47,6 +40,7 @@ class MedianGuide(Guide):
         return self._masked(self.mixture, self.mixture)
 
     def from_outputs(self, outputs: Tensor) -> Tensor:
+        """A better estimate, given (..., 2, freq, frames) that are mostly harmonic and mostly percussive."""
         steady = self._shortened(outputs[..., :1, :, :])
         return self._masked(steady, self.mixture - steady)
 

@@ -49,7 +49,6 @@ class Recording:
         self.planes = (plane_matrix(self.whitener) @ wide).to(spectrogram.real.dtype)
         self.gram = plane_outer(self.planes, self.planes)
 
-    @property
     def mean_energy(self) -> Tensor:
         """Over the microphones, (..., 1, freq, frames)."""
         return energy(self._spectrogram).mean(-3, keepdim=True)

@@ -68,10 +68,9 @@ class _LabelledSession(Session):
         from_font, synthetic = dice.choice([0.1, 0.1, 0.3, 1.0]), dice.choice([0.03, 0.03, 0.03, 0.4]) * self.synthetic
         tracks = {kind: self._play(kind, own, from_font, synthetic) for kind, own in by_kind.items()}
         whole = sum(tracks.values(), silence())
+        level = rms(whole) + 1e-9
         self.strokes = sorted(
-            Stroke(
-                hit.start, kind, rms(tracks[kind][round(hit.start * RATE) :][:_ATTACK_SAMPLES]) / (rms(whole) + 1e-9)
-            )
+            Stroke(hit.start, kind, rms(tracks[kind][round(hit.start * RATE) :][:_ATTACK_SAMPLES]) / level)
             for kind, own in by_kind.items()
             for hit in own
             if 0 <= hit.start < SECONDS - 0.005
