@@ -2,9 +2,10 @@
 
 import pytest
 import torch
+from helpers import two_microphones
 
-from torch_hpss import create
-from torch_hpss.registry import METHODS
+from torch_hpss import DrumDetector, HPSSFeatures, StreamingHPSS, create
+from torch_hpss.registry import METHODS, parameters_of
 
 LOW_RATE = 2000
 every_name = pytest.mark.parametrize("name", METHODS)
@@ -27,3 +28,36 @@ def noise(*batch, length=3000, dtype=torch.float32):
     """(*batch, 2, length), with a level that comes and goes."""
     swell = 1.1 + torch.sin(torch.arange(length) / 90 + 6 * torch.rand(*batch, 2, 1))
     return (torch.randn(*batch, 2, length) * swell).to(dtype)
+
+
+SUBJECTS = [*METHODS, "features", "stream", "detector"]
+"""All that keeps the contract of docs/hosts.md."""
+MUSIC_RATE = 4000
+
+
+def subject(name, *, learnable=False):
+    """As a user builds it, but for fewer iterations."""
+    if name == "detector":
+        return DrumDetector(sample_rate=MUSIC_RATE)
+    if name == "features":
+        return HPSSFeatures(subject("neural", learnable=learnable), scale="mel", n_mels=8)
+    if name == "stream":
+        return StreamingHPSS(sample_rate=MUSIC_RATE, mode="median")
+    options = {"n_iter": 2} if name in SPATIAL else {}
+    options |= {"learnable": True} if learnable and "learnable" in parameters_of(name) else {}
+    return create(name, sample_rate=MUSIC_RATE, **options)
+
+
+def music(seconds=1.0):
+    """(2, time). Guides and detectors find drums in it, as they do not in noise."""
+    return two_microphones(seconds, MUSIC_RATE).sum(0)
+
+
+def outputs(layer, x):
+    """All that one of the subjects gives, as one tensor."""
+    if isinstance(layer, DrumDetector):
+        return torch.cat([field.flatten().float() for hits in layer(x).values() for field in hits])
+    if isinstance(layer, StreamingHPSS) and layer.mode == "median":
+        return torch.cat([*(layer.process(block).harmonic for block in x.split(300, -1)), layer.flush().harmonic], -1)
+    result = layer(x, [x.shape[-1], x.shape[-1] - 9]) if len(getattr(layer, "axes", "t")) == 1 else layer(x)
+    return (result if torch.is_tensor(result) else torch.stack(result)).detach()

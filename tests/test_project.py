@@ -10,6 +10,7 @@ import pytest
 from helpers import ROOT
 
 ORDER = [
+    "host",
     "kernels",
     "ops",
     "weights",
@@ -49,7 +50,7 @@ def test_imports_point_one_way():
         for top, *rest in imports(path):
             if top == "torch_hpss":
                 assert rest[0] == "__version__" or ORDER.index(rest[0]) <= place, path
-            elif place < ORDER.index("data") and ORDER[place] not in ("kernels", "weights"):
+            elif place < ORDER.index("data") and ORDER[place] not in ("host", "kernels", "weights"):
                 assert top == "torch" or top in sys.stdlib_module_names - {"os", "io", "pathlib"}, path
 
 

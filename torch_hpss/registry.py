@@ -109,7 +109,9 @@ def create(name: str, *, sample_rate: int, **options: Any) -> Separator:
         is_flag = accepted[option].annotation in (bool, bool | None)
         if is_flag and not isinstance(value, bool | None):  # any text would count as true
             raise checks.HPSSError(f"{option} must be true or false, got {value!r}")
-    return method.layer(**(_settings_for(name, sample_rate) | options))
+    layer = method.layer(**(_settings_for(name, sample_rate) | options))
+    layer.sample_rate = sample_rate
+    return layer
 
 
 def check_option_names(name: str, options: Iterable[str], accepted: Collection[str]) -> None:

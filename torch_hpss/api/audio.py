@@ -1,13 +1,14 @@
 """Audio files in and out."""
 
 import os
-import warnings
 from pathlib import Path
 
 from torch import Tensor
 
 from ..data.reading import open_audio
 from ..data.writing import write_stems
+from ..host.process import on_cpu_by_default
+from ..host.warnings import warn
 from ..ops import checks
 from ..ops.checks import HPSSError
 from ..runs.files import replace_whole
@@ -15,6 +16,7 @@ from ..runs.files import replace_whole
 _FORMATS = {".wav": "wav", ".flac": "flac"}
 
 
+@on_cpu_by_default
 def load(path: str | os.PathLike[str], sample_rate: int | None = None) -> tuple[Tensor, int]:
     """Read an audio file, or a video's sound, as the commands do.
 
@@ -36,7 +38,7 @@ def load(path: str | os.PathLike[str], sample_rate: int | None = None) -> tuple[
     """
     source = open_audio(Path(path), rate=None if sample_rate is None else checks.rate(sample_rate))
     for warning in source.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     return source.read().contiguous(), source.rate
 
 
@@ -70,7 +72,7 @@ def save(path: str | os.PathLike[str], waveform: Tensor, sample_rate: int) -> No
             [scratch], [[samples]], sample_rate, (len(samples), samples.shape[1]), _FORMATS[path.suffix.lower()]
         )
         if gain < 0.999:
-            warnings.warn(f"{path}: scaled by {gain:.3f} so as not to clip", stacklevel=4)
+            warn(f"{path}: scaled by {gain:.3f} so as not to clip")
 
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,18 +1,19 @@
 """Songs with stems as a PyTorch dataset."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
-from ..data.datasets import find_songs
+from ..data.datasets import survey
 from ..data.parts import Parts
+from ..host.process import on_cpu_by_default
+from ..host.warnings import warn
 from ..ops import checks
 from ..ops.checks import HPSSError
 
@@ -42,7 +43,8 @@ class StemDataset(Dataset[StemExample]):
     """Each song's mixture and its two true parts, from any layout that `torch-hpss evaluate` reads.
 
     Stems are chosen and checked against the mixture as `evaluate` does it. A song that fails raises `HPSSError`
-    when it is asked for, and a doubt gives a warning. A crop of WAV or FLAC is read in place, but a lossy file is
+    when it is asked for, and a doubt gives a warning. So does each song that is left out: one behind a dead link,
+    or one of MoisesDB or Slakh that has no drums. A crop of WAV or FLAC is read in place, but a lossy file is
     decoded whole every time, so convert those before a long training run.
 
     Args:
@@ -76,12 +78,17 @@ class StemDataset(Dataset[StemExample]):
     ) -> None:
         self._rate = None if sample_rate is None else checks.rate(sample_rate)
         self._seconds = None if seconds is None else float(checks.number("seconds", seconds))
-        self._songs = find_songs(Path(root), subset)
+        self._songs = survey(Path(root), subset).present(warn)
         self._opened: dict[int, Parts] = {}
+        self._heard: set[int] = set()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_heard": set()} | state)
 
     def __len__(self) -> int:
         return len(self._songs)
 
+    @on_cpu_by_default
     def __getitem__(self, index: int) -> StemExample:
         song, parts = self._songs[index], self._open(index)
         rate, length = parts.mixture.rate, parts.mixture.length
@@ -118,15 +125,16 @@ class StemDataset(Dataset[StemExample]):
 
         names = [example.name for example in examples]
         mixture, harmonic, percussive = map(stacked, ("mixture", "harmonic", "percussive"))
-        return StemBatch(mixture, harmonic, percussive, torch.tensor(lengths), widest.sample_rate, names)
+        return StemBatch(mixture, harmonic, percussive, torch.tensor(lengths, device="cpu"), widest.sample_rate, names)
 
     def _open(self, index: int) -> Parts:
         """Songs that are read in place are checked once. A decoded one is too large to keep."""
         if index in self._opened:
             return self._opened[index]
-        parts = self._songs[index].open(self._rate)
+        parts = self._songs[index].open(self._rate, listen=index not in self._heard)
+        self._heard.add(index)
         for note in parts.notes:
-            warnings.warn(f"{self._songs[index].name}: {note}", stacklevel=3)
+            warn(f"{self._songs[index].name}: {note}")
         if not any(source.lossy for source in (parts.mixture, *parts.stems.values())):
             self._opened[index] = parts
         return parts

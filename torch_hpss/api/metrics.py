@@ -43,6 +43,7 @@ def museval_sdr(
                 [40., 40., 40.]])
     """
     estimates, targets = paired_parts(estimate, target)
+    checks.doubt_channels(targets[0], "and gets one score; a batch of mono items is (batch, 1, time)")
     window, both = checks.rate(sample_rate), widen(torch.stack([estimates, targets]).detach())
     both = both if targets.ndim > 2 else both.unsqueeze(-2)
     both = both.to(float64_device(both.device))

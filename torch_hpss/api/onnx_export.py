@@ -10,6 +10,7 @@ from torch import nn
 
 from ..bss.spatial import SpatialSeparator
 from ..drums.detector import DrumDetector
+from ..host.process import on_cpu_by_default
 from ..hpss.features import HPSSFeatures
 from ..hpss.streaming import StreamingHPSS
 from ..ops.checks import HPSSError
@@ -24,6 +25,7 @@ _OBSTACLES = {
 _OPSET = 18
 
 
+@on_cpu_by_default
 def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a single-channel layer as one ONNX file, weights included, for any batch size and length.
 
@@ -61,7 +63,7 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
     # Sizes that are not special to the layer, so that the exporter assumes nothing of them.
     example = torch.zeros(
         3, 7 * max(module.context or 0 for module in layer.modules() if isinstance(module, Separator)) + 11
-    )
+    ).float()
     program = torch.onnx.export(
         frozen,
         (example,),

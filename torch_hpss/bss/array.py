@@ -39,7 +39,8 @@ class ArrayHPSS(SpatialSeparator):
         n_iter: Exact updates: 4 by default, or 8 with the median guide.
         kernel_size: The median guide's (frames, bins), on a window a quarter as long. The default is 15.
         n_fft: The window. The default is 512 ms at 16 kHz. The hop is a quarter of it.
-        sample_rate: Of the audio, for the networks. If it is not given, `n_fft` is taken to span 512 ms.
+        sample_rate: Of the audio, for the networks. If it is not given, `n_fft` is taken to span 512 ms, with a
+            warning.
         callback: Called with the index and the `Demixing` so far after each update.
 
     Returns:
@@ -48,12 +49,14 @@ class ArrayHPSS(SpatialSeparator):
 
     Examples:
         >>> import torch, torch_hpss
-        >>> harmonic, percussive = torch_hpss.ArrayHPSS()(torch.randn(2, 16000))
+        >>> harmonic, percussive = torch_hpss.ArrayHPSS(sample_rate=16000)(torch.randn(2, 16000))
         >>> harmonic.shape
         torch.Size([2, 16000])
     """
 
+    sample_rate: int
     pair_only = True
+    guide = "median"  # for a layer that the first release pickled, which had no other
 
     def __init__(
         self,
@@ -69,13 +72,14 @@ class ArrayHPSS(SpatialSeparator):
         implied = "neural" if kernel_size is None else "median"
         self.guide = checks.one_of("guide", implied if guide is None else guide, N_ITER)
         self.n_iter = checks.whole("n_iter", N_ITER[self.guide] if n_iter is None else n_iter, 1, checks.MAX_ITERATIONS)
-        self.sample_rate = round(n_fft / WINDOW_SECONDS) if sample_rate is None else checks.rate(sample_rate)
+        rate = round(n_fft / WINDOW_SECONDS)
+        self.sample_rate = rate if sample_rate is None else checks.rate(sample_rate)
         if self.guide == "median":
             self.short = STFT(n_fft // 4)
             self.kernel_size = checks.whole_pair("kernel_size", 15 if kernel_size is None else kernel_size)
         else:
             checks.refuse_unused({"kernel_size": kernel_size}, "with the neural guide")
-            self.separator = shipped_layer(self.sample_rate)
+            self.separator = shipped_layer(checks.rate_or_assumed(sample_rate, rate, "ArrayHPSS"))
             self.labeller = Helper(shipped_module, label_network.LabelNetwork, "array", label_network.VERSION)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
@@ -115,7 +119,7 @@ def array_hpss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -
     Examples:
         >>> import torch, torch_hpss
         >>> spectrogram = torch.randn(2, 4097, 12, dtype=torch.complex64)
-        >>> torch_hpss.functional.array_hpss(spectrogram).harmonic.shape
+        >>> torch_hpss.functional.array_hpss(spectrogram, sample_rate=16000).harmonic.shape
         torch.Size([2, 4097, 12])
     """
     check_spectrogram(spectrogram)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
-from ..ops.levels import drop_padding, energy, mean_over_time
+from ..ops.levels import drop_padding, energy, mean_over_time, stop_faint_gradients
 from ..ops.precision import matmul
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
@@ -76,6 +76,7 @@ class ILRMA(ProjectionSeparator):
         activation = seeded_factors(sources, self.n_basis, count, 2 * self.seed + 1, recording.planes)
 
         def scaled(factor: Tensor, up: Tensor, down: Tensor) -> Tensor:
+            up, down = stop_faint_gradients(up), stop_faint_gradients(down)
             return (factor * ((up + 1e-20) / (down + 1e-20)).sqrt()).clamp_min(_LEAST)
 
         def precision(basis: Tensor, activation: Tensor) -> Tensor:

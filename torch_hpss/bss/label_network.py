@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..hpss.neural_blocks import FullBlock, Linear, Stack, normalised
+from ..hpss.neural_blocks import FullBlock, Linear, Stack, normalised, random_values
+from ..ops.parameters import start_from
 from .label_features import FEATURES
 
 VERSION = 1
@@ -19,8 +20,8 @@ class LabelNetwork(nn.Module):
         super().__init__()
         self.entry, self.exit = Linear(FEATURES, _WIDTH), Linear(_WIDTH, 2)
         self.blocks = Stack(FullBlock(_WIDTH, dilation) for dilation in _DILATIONS)
-        with torch.no_grad():  # start from the outputs' own order
-            self.exit.bias.copy_(torch.tensor([2.0, -2.0]))
+        own_order = {"exit.bias": torch.tensor([2.0, -2.0])}  # start from the outputs' own order
+        start_from(self, random_values(self, seed=0) | own_order, pretrained=False)
 
     def forward(self, features: Tensor) -> Tensor:
         """From (..., freq, FEATURES) to each output's share in the harmonic part, (..., freq, 2)."""

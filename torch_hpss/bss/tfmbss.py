@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..hpss.neural import shipped_layer
+from ..hpss.neural import NeuralHPSS, shipped_layer
 from ..kernels.formulas import can_fuse, fused
 from ..ops import checks
 from ..ops.blocks import needs_gradient
@@ -16,6 +16,7 @@ from ..ops.matrices import frame_energy, from_planes, plane_energy, plane_outer,
 from ..ops.settings import Learnable, Settings, Span
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
+from ..weights.helpers import Helper
 from . import labelling
 from .checks import check_spectrogram
 from .demixing import Demixing
@@ -68,7 +69,8 @@ class TFMBSS(SpatialSeparator):
             mask, its network judges this, and gives the start for `init="hpss"`.
         callback: Called with the index and the `Demixing` so far after each iteration.
         n_fft, hop_length, window: The STFT. The default is the paper's 128 ms and 64 ms at 16 kHz.
-        sample_rate: Of the audio, for the neural mask. If it is not given, `n_fft` is taken to span 128 ms.
+        sample_rate: Of the audio, for the neural mask. If it is not given, `n_fft` is taken to span 128 ms, with a
+            warning.
         checkpoint, grad_steps: Memory for gradients, as in `IterativeHPSS`.
         learnable: Which of "mu1", "mu2" and "alpha" to train.
 
@@ -82,6 +84,9 @@ class TFMBSS(SpatialSeparator):
         >>> harmonic.shape
         torch.Size([2, 16000])
     """
+
+    separator: Helper[NeuralHPSS] | None = None
+    """For the neural mask."""
 
     def __init__(
         self,
@@ -117,8 +122,9 @@ class TFMBSS(SpatialSeparator):
         self.init = checks.one_of("init", chosen["init"], ("identity", "hpss"))
         self.whiten, self.project, self.reassign = whiten, chosen["project"], chosen["reassign"]
         self.pair_only = isinstance(self.mask, HPSSMask | NeuralMask) or self.init == "hpss"
-        rate = round(n_fft / WINDOW_SECONDS) if sample_rate is None else checks.rate(sample_rate)
-        self.separator = shipped_layer(rate) if isinstance(self.mask, NeuralMask) else None
+        self.sample_rate = None if sample_rate is None else checks.rate(sample_rate)
+        if isinstance(self.mask, NeuralMask):
+            self.separator = shipped_layer(checks.rate_or_assumed(sample_rate, round(n_fft / WINDOW_SECONDS), "TFMBSS"))
         self.unroll = Unroll(checkpoint, chosen["grad_steps"])
         self.settings = Settings(
             learnable,

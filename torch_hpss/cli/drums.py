@@ -47,7 +47,10 @@ def drums(
             progress=progress,
         )
     if outcome.summary.get("songs"):
-        songs = [*outcome.summary["songs"].items(), ("pooled", outcome.summary["pooled"])]
+        from ..evaluation.aggregate import out_of
+
+        scored = out_of(len(outcome.summary["songs"]), outcome.summary["song_count"])
+        songs = [*outcome.summary["songs"].items(), (f"pooled, {scored}", outcome.summary["pooled"])]
         rows = [[name, drum, *figures.values()] for name, song in songs for drum, figures in song.items()]
         console.print_table("Hits within 30 ms", ["song", "drum", *songs[0][1]["kick"]], rows, names=2)
     if console.speaks_for_all() and outcome.done + outcome.skipped:

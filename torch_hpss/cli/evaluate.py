@@ -50,14 +50,16 @@ def evaluate(
     unit = "scores of one row on one song: "
     if outcome.summary:
         _print(outcome.summary)
-        rows = outcome.summary["methods"].values()
-        unit = f"scored {len({name for row in rows for name in row['songs']})} song(s) in {len(rows)} rows; {unit}"
+        rows, total = outcome.summary["methods"].values(), outcome.summary["song_count"]
+        count = len({name for row in rows for name in row["songs"]})
+        unit = f"scored {count if count == total else f'{count} of {total}'} song(s) in {len(rows)} rows; {unit}"
     console.finish(outcome, out, unit)
 
 
 def _print(summary: dict[str, Any]) -> None:
     from ..evaluation.report import columns
     from ..evaluation.scores import IDEAL, SCALED
+    from ..evaluation.summary import shortfall, songs_behind
 
     methods, shown = summary["methods"], columns(summary)
     heads = [f"{part} {name}" for part, name in shown]
@@ -77,10 +79,15 @@ def _print(summary: dict[str, Any]) -> None:
             for note in song["notes"]:
                 console.say(f"{name} ({label}): {note}")
     _say_files(summary)
-    console.print_table(summary["measure"], ["method", *heads], ([k, *cells(m, shown)] for k, m in methods.items()))
+
+    def overall(label: str) -> list[Any]:
+        figures = zip(cells(methods[label], shown), (shortfall(summary, label, *column) for column in shown))
+        return [label, *(f"{x:.2f} ({songs})" if songs else x for x, songs in figures), songs_behind(summary, label)]
+
+    console.print_table(summary["measure"], ["method", *heads, "scored on"], map(overall, methods))
     if stems := sorted({stem for method in methods.values() for stem in method["energy_shares"]}):
-        rows = ([label, *map(method["energy_shares"].get, stems)] for label, method in methods.items())
-        console.print_table("Share of each stem in the percussive part", ["method", *stems], rows)
+        rows = ([k, *map(m["energy_shares"].get, stems), songs_behind(summary, k)] for k, m in methods.items())
+        console.print_table("Share of each stem in the percussive part", ["method", *stems, "scored on"], rows)
 
 
 def _say_files(summary: dict[str, Any]) -> None:

@@ -14,12 +14,17 @@ from .text import read_text
 
 Folders = dict[Path, list[Path]]
 
+_MOISESDB_STEMS = (
+    *(DRUMS, "bass", VOCALS, "other", "percussion", "guitar", "piano"),
+    *("other_keys", "other_plucked", "bowed_strings", "wind"),
+)
+
 
 def has_catalogue(folder: Path, folders: Folders) -> bool:
     """Whether `folder` is laid out as one song of either dataset."""
     if (folder / "metadata.yaml").is_file():
         return bool(folders.get(folder / "stems"))
-    return (folder / "data.json").is_file() and any(folders.get(folder / name) for name in (DRUMS, "bass", VOCALS))
+    return (folder / "data.json").is_file() and any(folders.get(folder / name) for name in _MOISESDB_STEMS)
 
 
 def listed_stems(folder: Path, folders: Folders) -> list[StemFile]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..drums.seeds import synthesise_drum
+from ..host.process import on_cpu_by_default
 from .datasets import Stems
 
 BEAT_SECONDS = 0.5
@@ -36,6 +37,7 @@ def _note(pitch: float, beats: float, rate: int, partials: int, vibrato: float =
     return ((torch.sin(order * phase) / order**1.3).sum(0) * envelope).float()
 
 
+@on_cpu_by_default
 def demo_song(rate: int = 44100, seconds: float = 8.0, transpose: int = 0) -> Stems:
     """A synthesised song: drums, bass, chords and a melody with vibrato, in mono at 120 beats a minute.
 

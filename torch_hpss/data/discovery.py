@@ -2,13 +2,14 @@
 
 import itertools
 import os
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..ops.checks import HPSSError
 from .manifest import MANIFEST, STATE_FOLDER, comparable, read_entries
-from .reading import has_audio
+from .reading import has_audio, is_dead_link
 
 
 def _suffixes(names: str) -> set[str]:
@@ -19,6 +20,14 @@ LOSSLESS = _suffixes("wav wave rf64 bwf w64 aif aiff aifc caf au snd flac wv ape
 AUDIO = LOSSLESS | _suffixes("mp3 mp2 mpc ogg oga opus spx m4a m4b m4r mp4 aac wma mka weba ac3 eac3 dts amr dsf")
 VIDEO = _suffixes("mp4 m4v mov mkv webm avi flv mpg mpeg vob ts mts m2ts wmv asf ogv 3gp 3g2 mxf")
 _LITTER = {"__macosx", "$recycle.bin", "system volume information", "@eadir", "lost+found", "#recycle"}
+_HIDDEN_LITTER = re.compile(
+    r"\.(_.*|git|hg|svn|dvc|torch-hpss|trash.*|pending-.*|appledouble|snapshots?|zfs|stversions|venv.*|tox|cache"
+    r"|ipynb_checkpoints|spotlight-.*|fseventsd|temporaryitems|#.*)",
+    re.IGNORECASE,
+)
+_TITLE = re.compile(r"\.[^a-z]|.* ")
+"""Programs hide their folders under one lower-case word. Any other name may be a song's, such as ".38 Special"."""
+_EXTENSION = re.compile(r"\.(?!\d+$)[a-z0-9]{1,5}")
 
 
 @dataclass
@@ -34,6 +43,15 @@ class Listing:
     passed_over: Counter[str] = field(default_factory=Counter)
     """How many files of each extension are not audio."""
     errors: list[OSError] = field(default_factory=list)
+    dead_links: list[Path] = field(default_factory=list)
+    """Links that lead nowhere, and may have led to a folder. Those named as audio are among the files."""
+    hidden: list[Path] = field(default_factory=list)
+    """Folders that were not searched, although they hold audio."""
+
+    def notes(self) -> list[str]:
+        return [
+            f"{folder}: skipped, as it is hidden; to take its audio, name it or rename it" for folder in self.hidden
+        ]
 
     def without(self, files: set[Path]) -> dict[Path, list[Path]]:
         return {folder: [path for path in paths if path not in files] for folder, paths in self.folders.items()}
@@ -52,9 +70,17 @@ def list_audio(root: Path, *, video: bool = False) -> Listing:
         if STATE_FOLDER in subfolders:
             output_folders.append(folder)
         subfolders[:] = sorted(n for n in subfolders if not _is_litter(n))
+        for hidden in [n for n in subfolders if n.startswith(".") and not _TITLE.match(n)]:
+            subfolders.remove(hidden)
+            listing.hidden += [folder / hidden] if _holds_audio(folder / hidden) else []
         audio = listing.folders[folder] = []
         for path in (folder / n for n in sorted(names) if not _is_litter(n)):
-            (audio if _is_audio(path, video) else others).append(path)
+            if _is_audio(path, video):
+                audio.append(path)
+            elif not _EXTENSION.fullmatch(path.suffix.lower()) and is_dead_link(path):
+                listing.dead_links.append(path)
+            elif not path.name.startswith("."):
+                others.append(path)
     # Manifests are read last, so that they cover whatever another process wrote during the search.
     owners, superseded = _read_manifests(output_folders)
     if owners:
@@ -67,8 +93,15 @@ def list_audio(root: Path, *, video: bool = False) -> Listing:
 
 
 def _is_litter(name: str) -> bool:
-    """Dot files are, but a title may start with an ellipsis."""
-    return (name.startswith(".") and not name.startswith("..")) or name.lower() in _LITTER
+    return name.lower() in _LITTER or bool(_HIDDEN_LITTER.fullmatch(name))
+
+
+def _holds_audio(folder: Path) -> bool:
+    for _, subfolders, names in os.walk(folder):
+        subfolders[:] = [name for name in subfolders if not _is_litter(name)]
+        if any(Path(name).suffix.lower() in AUDIO and not _is_litter(name) for name in names):
+            return True
+    return False
 
 
 def _is_audio(path: Path, video: bool) -> bool:

@@ -10,7 +10,7 @@ from .discovery import list_audio
 from .parts import Parts, StemFile, choose_parts
 from .reading import open_audio
 from .sources import Source
-from .stem_names import HARMONIC, MIXTURE, flat_name, is_percussive, label_of, words
+from .stem_names import HARMONIC, MIXTURE, flat_name, label_of, words
 
 _ANY_MIXTURE = ("mixture", "mixtures", "mix")
 
@@ -54,7 +54,7 @@ class Estimates:
         # Beside a harmonic part, a residual is what the separator gave to neither.
         unscored = (MIXTURE, "residual") if any(file.label == HARMONIC for file in files) else (MIXTURE,)
         files = [file for file in files if file.label not in unscored]
-        if names and any(is_percussive(file.label) or file.label == HARMONIC for file in files):
+        if names and any(file.is_percussive or file.label == HARMONIC for file in files):
             keys = {" - ".join(names[start:]) for start in range(len(names))}
             if flat_name(paths[0]):  # Ultimate Vocal Remover numbers its inputs: 1_song_(Drums).wav
                 keys.add(re.sub(r"^\d+_", "", names[-1]))

@@ -21,13 +21,27 @@ class Fit:
     def __init__(self, sources: Sequence[Source]) -> None:
         self._sources, self._spans = sources, _excerpts(sources[0].length)
         self._gram = np.zeros((len(sources), len(sources)))
-        for pieces in zip(*(source.pieces(self._spans) for source in sources)):
-            rows = torch.stack(pieces).flatten(1).double()
+        self._levels: dict[int, list[float]] = {}
+        """Each source's energy in the excerpt that starts at each place."""
+        for span, *pieces in zip(self._spans, *(source.pieces(self._spans) for source in sources)):
+            stacked = torch.stack(pieces).double()
+            for offset in range(0, stacked.shape[-1], _EXCERPT_SAMPLES):
+                self._levels[span.start + offset] = (
+                    stacked[..., offset : offset + _EXCERPT_SAMPLES].square().sum((1, 2)).tolist()
+                )
+            rows = stacked.flatten(1)
             self._gram += (rows @ rows.T).numpy()
         self._gram /= self._gram.max() or 1.0
 
     def audible(self, members: Sequence[int]) -> list[int]:
         return [member for member in members if self._gram[member, member] > _SILENT]
+
+    def loudest(self, members: Sequence[int]) -> int:
+        return max(members, key=lambda member: self._gram[member, member])
+
+    def loud_places(self, member: int) -> list[int]:
+        """Where each excerpt starts, with the member's loudest first."""
+        return sorted(self._levels, key=lambda place: -self._levels[place][member])
 
     def misfit(self, target: int, members: Sequence[int]) -> float:
         """The share of the target's energy that the members' sum, at its best gain, leaves unexplained."""

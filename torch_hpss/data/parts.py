@@ -13,11 +13,12 @@ from typing import NamedTuple
 from ..ops.checks import HPSSError
 from . import stem_names
 from .fitting import Fit
+from .listening import MOSTLY, percussive_share
 from .sources import Source, Sum
 from .stem_names import DRUMS, FOUR_STEMS, HARMONIC, MIXTURE
 
 # Shares of a mixture's energy.
-_EXACT, _ROUGH = 1e-3, 0.35
+_UNHEARD, _EXACT, _ROUGH = 1e-5, 1e-3, 0.35
 _FOREIGN_FROM_A_CODEC, _FOREIGN = 0.01, 0.05
 # Shares of a file's energy that may be left over if it is to count as a sum.
 _COPY, _SUM, _LIKELY_SUM = 0.02, 0.1, 0.3
@@ -28,6 +29,11 @@ class StemFile(NamedTuple):
     label: str
     """What it holds, as `stem_names.label_of` spells it."""
     stream: int = 0
+
+    @property
+    def is_percussive(self) -> bool:
+        stated = stem_names.stated_part(self.path)
+        return stated == "percussive" if stated else stem_names.is_percussive(self.label)
 
     def __str__(self) -> str:
         return f"its {self.label} stream" if self.path.name.lower().endswith(".stem.mp4") else self.path.name
@@ -65,6 +71,7 @@ def choose_parts(
     title: str = "",
     listed: bool = False,
     estimating: Source | None = None,
+    listen: bool = False,
 ) -> Parts:
     """Sort files into the two parts, or raise an `HPSSError` that names them.
 
@@ -73,6 +80,7 @@ def choose_parts(
         title: The song's name, which its mixture may bear.
         listed: The dataset's own metadata names these files, so none is left out.
         estimating: The mixture, if the files are a separator's estimates of its parts.
+        listen: Note each stem that sounds like the other part.
     """
     choice = _Choice(opened, title, estimating)
     if not (listed or choice.is_plain):
@@ -80,6 +88,8 @@ def choose_parts(
         choice.leave_out_strangers()
     choice.require_both_parts()
     choice.check()
+    if listen:
+        choice.listen()
     return choice.parts()
 
 
@@ -101,7 +111,7 @@ class _Choice:
         if estimating:
             self.mixture = len(opened)  # it follows the files among the sources
         self.kept = [index for index in range(len(opened)) if index != self.mixture]
-        self.percussive = {index for index in self.kept if stem_names.is_percussive(labels[index])}
+        self.percussive = {index for index in self.kept if self.files[index].is_percussive}
         self.percussive -= {index for index in self.kept if self._is_named_as_song(index)}
         self.require_both_parts()
         self.sources = self._conformed([source for _, source in opened] + ([estimating] if estimating else []))
@@ -120,7 +130,8 @@ class _Choice:
         self.kept = stages[count]
         for index, members in sums[:count]:
             if index in self.percussive and set(members) <= set(self.kept) and len(members) < len(self.kept):
-                self.percussive.update(members)  # the microphones of a kit, whatever they are called
+                # They are the microphones of a kit, whatever they are called.
+                self.percussive.update(m for m in members if not stem_names.stated_part(self.files[m].path))
             if self.mixture is None and self._could_be_the_mixture(index):
                 self.mixture = index
                 self.notes.append(f"{self.files[index]} is the sum of the stems, and was taken for the mixture")
@@ -166,6 +177,20 @@ class _Choice:
             side = "louder" if decibels > 0 else "quieter"
             self.notes.append(f"the mixture is {abs(decibels):.1f} dB {side} than the {self._kind}, which lowers SDR")
 
+    def listen(self) -> None:
+        for index in self.fit.audible(self.kept):
+            file, is_drums = self.files[index], index in self.percussive
+            if stem_names.stated_part(file.path) or self.fit.share(index, self.fit.loudest(self.kept)) < _UNHEARD:
+                continue
+            share = percussive_share(self.sources[index], self.fit.loud_places(index))
+            if share is not None and (foreign := 1 - share if is_drums else share) > MOSTLY:
+                own, other = ("percussive", HARMONIC) if is_drums else (HARMONIC, "percussive")
+                moved, confirmed = (f"{file.path.stem}.{part}{file.path.suffix}" for part in (other, own))
+                self.notes.append(
+                    f"{file} is counted as {own}, but {foreign:.0%} of it sounds {other}. To override that, rename it "
+                    f"{moved}; or to confirm it, {confirmed}"
+                )
+
     def parts(self) -> Parts:
         def total(members: Sequence[int]) -> Source:
             return Sum([self.sources[index] for index in members], self.sources[0].channels, self.sources[0].length)
@@ -187,7 +212,9 @@ class _Choice:
         return 0 < len(self.percussive.intersection(members)) < len(members)
 
     def _is_named_as_song(self, index: int) -> bool:
-        return self.files[index].label == self.title and not stem_names.is_known(self.title)
+        return self.files[index].label.replace(" ", "") == self.title.replace(" ", "") and not stem_names.is_known(
+            self.title
+        )
 
     def _could_be_the_mixture(self, index: int) -> bool:
         label = self.files[index].label

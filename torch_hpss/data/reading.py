@@ -1,12 +1,14 @@
 """Opening audio files: decode all that is there, fail on evidence of loss, and warn where there is no telling."""
 
 import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from soundfile import LibsndfileError
 
+from ..host.process import survive_forks
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from . import ffmpeg, libsndfile
@@ -24,6 +26,7 @@ def open_audio(path: Path, *, stream: int = 0, rate: int | None = None, channels
         rate: Resample to this.
         channels: Take only these, counting from 0.
     """
+    survive_forks()
     warnings: list[str] = []
     with _bytes_of(path) as file:
         source = _open(path, file, find_streams(file, warnings), stream, warnings)
@@ -39,9 +42,19 @@ def has_audio(path: Path) -> bool:
         return ffmpeg.has_audio(file)
 
 
+def is_dead_link(path: Path) -> bool:
+    return os.path.islink(path) and not os.path.exists(path)
+
+
+def why_dead(link: Path) -> str:
+    return f"a link to {os.readlink(link)}, which is not there"
+
+
 @contextmanager
 def _bytes_of(path: Path) -> Iterator[Window]:
     try:
+        if is_dead_link(path):
+            raise Unreadable(why_dead(path))
         if not path.is_file():
             raise Unreadable("not a regular file" if path.exists() else "no such file")
         with path.open("rb") as file:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..host.process import avoid_generated_convolutions
 from ..ops.checks import HPSSError
 from .sources import Source
 
@@ -40,6 +41,7 @@ def resample(samples: Tensor, old: int, new: int) -> Tensor:
         return samples
     if old * new // math.gcd(old, new) ** 2 > 2**25:
         raise HPSSError(f"resampling from {old} to {new} Hz needs too large a filter; choose a rounder rate")
+    avoid_generated_convolutions()
     sharp = {"lowpass_filter_width": 64, "rolloff": 0.95, "resampling_method": "sinc_interp_kaiser"}
     length = samples.shape[-1]
     spare = 2 * -(-old // new) + length // 2**20  # torchaudio rounds the length in float32, and can fall short

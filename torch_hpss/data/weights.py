@@ -94,7 +94,7 @@ def save_weights(model: Trainable, path: str | Path) -> None:
     Examples:
         >>> import torch_hpss
         >>> from torch_hpss import jobs
-        >>> jobs.save_weights(torch_hpss.NeuralHPSS(), "mine.safetensors")
+        >>> jobs.save_weights(torch_hpss.NeuralHPSS(sample_rate=44100), "mine.safetensors")
     """
     if not isinstance(model, Trainable):
         raise HPSSError(f"model must be a NeuralHPSS or a LearnedHPSS, got {type(model).__name__}")
@@ -117,7 +117,7 @@ def load_weights(path: str | Path, *, sample_rate: int, **options: Any) -> Train
     Examples:
         >>> import torch_hpss
         >>> from torch_hpss import jobs
-        >>> jobs.save_weights(torch_hpss.NeuralHPSS(), "mine.safetensors")
+        >>> jobs.save_weights(torch_hpss.NeuralHPSS(sample_rate=44100), "mine.safetensors")
         >>> jobs.load_weights("mine.safetensors", sample_rate=16000).sample_rate
         16000
     """

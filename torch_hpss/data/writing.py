@@ -51,10 +51,10 @@ def _system_errors(folder: Path) -> Iterator[None]:
 
 def _write(
     paths: Sequence[Path], pieces: Iterable[Sequence[Tensor]], rate: int, shape: tuple[int, int], form: Format
-) -> float:
-    """Write the files side by side, and return their peak."""
+) -> tuple[float, float]:
+    """Write the files side by side, and return their lowest and highest samples."""
     container = "FLAC" if form.suffix == ".flac" else "RF64" if shape[0] * shape[1] * form.width > RIFF_LIMIT else "WAV"
-    peak = 0.0
+    lowest = highest = 0.0
     with _system_errors(paths[0].parent), ExitStack() as stack:
         files = [
             stack.enter_context(
@@ -65,11 +65,12 @@ def _write(
         for piece in pieces:
             for file, samples in zip(files, piece, strict=True):
                 frames = samples.numpy().T
-                if not (largest := max(float(frames.max()), -float(frames.min()))) < float("inf"):
+                low, high = float(frames.min()), float(frames.max())
+                if not high - low < float("inf"):
                     raise HPSSError("the result is too loud for 32-bit float")
-                peak = max(peak, largest)
+                lowest, highest = min(lowest, low), max(highest, high)
                 file.write(frames)
-    return peak
+    return lowest, highest
 
 
 def write_stems(
@@ -84,7 +85,9 @@ def write_stems(
         return 1.0
     # The gain is known only after the last piece, so the stems wait on disk as floats.
     floats = [path.with_name(path.name + ".float") for path in paths]
-    gain = min(1.0, (1 - 2**-15) / max(_write(floats, pieces, rate, shape, FORMATS["wav"]), 1e-9))
+    lowest, highest = _write(floats, pieces, rate, shape, FORMATS["wav"])
+    fits = lowest >= -1 and highest <= 1 - 2.0 ** (1 - 8 * form.width)  # integers reach one step further down than up
+    gain = 1.0 if fits else (1 - 2**-15) / max(highest, -lowest)
     blocks = zip(*(soundfile.blocks(native_name(path), 2**18, dtype="float32", always_2d=True) for path in floats))
     _write(paths, ([torch.from_numpy(block.T) * gain for block in group] for group in blocks), rate, shape, form)
     for path in floats:

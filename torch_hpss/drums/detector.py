@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from ..host.process import cpu_by_default
 from ..ops import checks
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
@@ -17,6 +18,8 @@ from .seeds import DRUMS, synthesise_drum
 
 METHODS = ("default", "adaptive", "paper", "seed")
 SECTION_SECONDS, MARGIN_SECONDS = 90, 2
+_SEAM_SECONDS = 0.01
+"""Sections differ a little on a hit's time, so each claims this much past its core, or a hit could fall between."""
 
 
 class DrumDetector(nn.Module):
@@ -53,12 +56,16 @@ class DrumDetector(nn.Module):
                 raise HPSSError(f"the {drum} seed is silent")
             self.seeds[drum] = channels[channels.abs().amax(1).argmax()] / peak_scale(channels, 2)[0]
 
+    def reset_parameters(self) -> None:
+        """There is nothing to restore, since its networks are no part of its state."""
+
     if TYPE_CHECKING:
 
         def __call__(self, waveform: Tensor) -> dict[str, Hits]: ...
 
     def forward(self, waveform: Tensor) -> dict[str, Hits]:
         channels = _as_channels(waveform, "waveform")
+        checks.doubt_channels(channels, "so its rows are mixed together; call the detector on each song")
         return self.over_sections((channels[:, span] for span in self.sections(channels.shape[1])), channels.shape[1])
 
     @property
@@ -84,12 +91,14 @@ class DrumDetector(nn.Module):
         found = {}
         for drum, hits in self._detect(piece).items():
             times = hits.times + span.start / self.sample_rate
-            kept = (times >= core.start / self.sample_rate) & (times < core.stop / self.sample_rate)
+            start, stop = core.start / self.sample_rate - _SEAM_SECONDS, core.stop / self.sample_rate + _SEAM_SECONDS
+            kept = (times >= start) & (times < stop)
+            times = times.clamp_max((span.stop - 1) / self.sample_rate)
             found[drum] = Hits(times[kept], hits.strengths[kept], hits.template)
         return found
 
     def _detect(self, piece: Tensor) -> dict[str, Hits]:
-        with torch.no_grad(), full_precision(piece):
+        with torch.no_grad(), full_precision(piece), cpu_by_default():
             piece = (piece / peak_scale(piece, 2)).to(float64_device(piece.device))  # times are float64
             seeds = {drum: sound.to(piece) for drum, sound in self.seeds.items()}
             if self.method == "default":
@@ -112,5 +121,6 @@ def _as_channels(waveform: Tensor, name: str) -> Tensor:
 
 def _join(parts: list[Hits]) -> Hits:
     times, strengths = torch.cat([part.times for part in parts]), torch.cat([part.strengths for part in parts])
+    times, order = times.sort(stable=True)
     distinct = times.diff(prepend=times[:1] - 1) > 0.015  # two sections can both claim a hit on their border
-    return Hits(times[distinct], strengths[distinct], max(parts, key=lambda part: len(part.times)).template)
+    return Hits(times[distinct], strengths[order][distinct], max(parts, key=lambda part: len(part.times)).template)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..hpss.neural_blocks import BandBlock, FullBlock, Linear, Stack, normalised
+from ..hpss.neural_blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values
 from ..hpss.neural_features import ALONG_TIME, BANDS, shifts
+from ..ops.parameters import NetworkPart, start_from
 from .features import FEATURES, LEVEL_FEATURES
 from .seeds import DRUMS
 
@@ -40,20 +41,22 @@ class _Attention(nn.Module):
         return x + self.output(gathered.transpose(1, 2).flatten(2))[:, :, None]
 
 
-class DrumNetwork(nn.Module):
+class DrumNetwork(NetworkPart):
     """Convolutions over 16 groups of bands, and then over the whole spectrum as one vector."""
 
     def __init__(self) -> None:
         super().__init__()
         self.entry = Linear(_BAND_GROUP * (FEATURES + 2 * LEVEL_FEATURES), _BAND_WIDTH)
-        self.places = nn.Parameter(0.1 * torch.randn(_COARSE_BANDS, _BAND_WIDTH))
+        self.places = nn.Parameter(torch.empty(_COARSE_BANDS, _BAND_WIDTH))
         self.bands = Stack(BandBlock(_BAND_WIDTH, dilation) for dilation in (1, 2))
         self.to_full = Linear(_COARSE_BANDS * _BAND_WIDTH, _WIDTH)
         self.early = Stack(FullBlock(_WIDTH, dilation) for dilation in _EARLY_DILATIONS)
         self.attention = _Attention(_WIDTH)
         self.late = Stack(FullBlock(_WIDTH, dilation) for dilation in _LATE_DILATIONS)
         self.exit = Linear(_WIDTH, SOUNDS + len(DRUMS))
-        nn.init.constant_(self.exit.bias[:SOUNDS], -3.0)
+        values = random_values(self, seed=0)
+        values["exit.bias"][:SOUNDS] = -3.0
+        start_from(self, values, pretrained=False)
 
     def forward(self, features: Tensor) -> Prediction:
         levels = features[..., :LEVEL_FEATURES]

@@ -20,6 +20,8 @@ _NARROW_RATE, _NARROW_HIHAT_THRESHOLD = 20000, 0.0
 """Under this sample rate most of a hi-hat is cut off, and the network is never sure of one."""
 _FAINTEST_CANDIDATE = 0.05
 _MERGE_FRAMES = 3
+_LEAD_IN_FRAMES = 18
+"""Silence put before the song, since the network takes a sound in its first frames for one that began earlier."""
 
 
 def one_channel(waveform: Tensor) -> Tensor:
@@ -37,7 +39,8 @@ def peaks(chances: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
 
 def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict[str, Hits]:
     """The hits in (channel, time), and their templates from each drum's one-shot."""
-    heard = hear(mono := one_channel(waveform), sample_rate)
+    hop = transform(sample_rate).hop_length
+    heard = hear(mono := pad(one_channel(waveform), (_LEAD_IN_FRAMES * hop, 0)), sample_rate)
     odds, levels = (x[0].T for x in Helper(shipped_module, DrumNetwork, "drums", VERSION).beside(mono)(heard.features))
     amplitudes = (levels + heard.reference / 2).exp()
     mixed, struck = (templates.bin_power(x, sample_rate) for x in (mono, heard.percussive))
@@ -48,8 +51,9 @@ def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict
         frames, exact = peaks(chances[index], _FAINTEST_CANDIDATE)
         is_cut_off = drum == "hihat" and sample_rate < _NARROW_RATE
         is_hit = evidence[index, frames] > (_NARROW_HIHAT_THRESHOLD if is_cut_off else _THRESHOLD)
+        is_hit &= frames >= _LEAD_IN_FRAMES - _MERGE_FRAMES
         frames, exact = frames[is_hit], exact[is_hit]
-        times = exact * (transform(sample_rate).hop_length / sample_rate)
+        times = exact * (hop / sample_rate)
         starts = (times / spectra.step + 0.5).round().long().clamp_max(spectra.mixture.shape[1] - 1)
         seed = templates.seed_template(seeds[drum], sample_rate, templates.SHAPES[drum].frames)
         adapted = templates.adapt(spectra, drum, seed, starts)
@@ -57,5 +61,5 @@ def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict
         strengths = (amplitudes[index, frames] * 10 ** (adapted.levels / 20)).sqrt()
         if len(frames):
             strengths = strengths / kth_smallest(strengths[adapted.sources], (len(adapted.sources) + 1) // 2, 0)[0]
-        found[drum] = Hits(times, strengths, adapted.template)
+        found[drum] = Hits((times - _LEAD_IN_FRAMES * hop / sample_rate).clamp_min(0), strengths, adapted.template)
     return found

@@ -32,3 +32,8 @@ def aggregate(songs: Sequence[Scores], statistic: str) -> dict[str, Any]:
             for table, figure in zip(result.values(), figures):
                 table.setdefault(part, {})[metric] = figure
     return result
+
+
+def out_of(count: int, total: int) -> str:
+    """How many songs a figure stands for: "5 songs", or "2 of 5 songs"."""
+    return f"{'' if count == total else f'{count} of '}{total} song{'s' * (total != 1)}"

@@ -57,7 +57,7 @@ def spectrograms(signals: Mapping[str, Tensor], rate: int, hits: Mapping[str, Se
 def box_plots(values: Mapping[str, Mapping[str, Sequence[float]]], metric: str) -> Figure:
     """One panel a part and one box a method, from `values[part][method]`."""
     methods = list(dict.fromkeys(method for part in values.values() for method in part))
-    figure = Figure((10, 1.1 + 0.4 * len(methods)), layout="constrained")
+    figure = Figure((10, 1.1 + 0.5 * len(methods)), layout="constrained")
     for plot, (part, songs) in zip(figure.subplots(1, len(values), sharey=True, squeeze=False)[0], values.items()):
         plot.boxplot([songs.get(method, []) for method in methods], orientation="horizontal", widths=0.6)
         plot.set_yticks(range(1, len(methods) + 1), [_plain(method) for method in methods])

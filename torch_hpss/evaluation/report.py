@@ -4,6 +4,7 @@ import base64
 import io
 import json
 from collections.abc import Iterator, Mapping
+from functools import partial
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from . import plots
 from .scores import IDEAL, SCALED
+from .summary import shortfall, songs_behind
 
 CSV_HEADER = ("method", "song", "part", "metric", "score", "notes")
 _REFERENCE_ROWS = {
@@ -50,7 +52,8 @@ def columns(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def pictures(summary: Mapping[str, Any]) -> dict[str, bytes]:
     """PNG files by name: the box plots, and whichever curves were recorded."""
-    methods, metric, figures = summary["methods"], summary["metric"], {}
+    methods = {f"{label}\n{songs_behind(summary, label)}": method for label, method in summary["methods"].items()}
+    metric, figures = summary["metric"], {}
     if parts := [part for part, name in columns(summary) if name == metric]:
         values = {part: {k: list(song_values(m, part, metric).values()) for k, m in methods.items()} for part in parts}
         figures["scores.png"] = plots.box_plots(values, metric)
@@ -98,6 +101,8 @@ def html_report(summary: Mapping[str, Any], figures: Mapping[str, bytes], exampl
         summary=summary,
         columns=columns(summary),
         describe=_describe,
+        songs_behind=partial(songs_behind, summary),
+        shortfall=partial(shortfall, summary),
         shared_settings=_listed({name: value for name, value in shared.items() if value is not None}),
         figures={name: _inline(data, "image/png") for name, data in figures.items()},
         examples=[_rendered(example) for example in examples],

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
-from .aggregate import aggregate
+from .aggregate import aggregate, out_of
 from .scores import PARTS, VERSION
 
 _MEASURES = {
@@ -21,8 +21,13 @@ def summarise(
     failures: list[str],
     *,
     in_room: bool,
+    song_count: int,
+    notes: list[str],
 ) -> dict[str, Any]:
-    """`results` holds, for each row's label, the manifest's result for each song that was scored."""
+    """`results` holds, for each row's label, the manifest's result for each song that was scored.
+
+    `song_count` is how many songs there were, scored or not, and `notes` are about the dataset as a whole.
+    """
     metric, statistic = ("SDRi", "mean") if in_room else ("SDR", "median")
     methods = {label: _row(songs, statistic) | {"settings": settings[label]} for label, songs in results.items()}
     return {
@@ -32,9 +37,25 @@ def summarise(
         "metric": metric,
         "measure": _MEASURES[metric],
         "scores": next(iter(methods.values()))["scores"],
+        "counts": next(iter(methods.values()))["counts"],
+        "song_count": song_count,
         "methods": methods,
         "failures": failures,
+        "notes": notes,
     }
+
+
+def songs_behind(summary: Mapping[str, Any], label: str) -> str:
+    """How many songs a row's scores of the two parts stand for, such as "2 of 5 songs"."""
+    counts = summary["methods"][label]["counts"]
+    return out_of(min(counts.get(part, {}).get(summary["metric"], 0) for part in PARTS), summary["song_count"])
+
+
+def shortfall(summary: Mapping[str, Any], label: str, part: str, metric: str) -> str:
+    """What to put beside one score, if it stands for other songs than `songs_behind` says."""
+    count = summary["methods"][label]["counts"].get(part, {}).get(metric, 0)
+    own = out_of(count, summary["song_count"])
+    return own if count and own != songs_behind(summary, label) else ""
 
 
 def best_and_worst(summary: Mapping[str, Any], label: str) -> dict[str, tuple[str, float]]:

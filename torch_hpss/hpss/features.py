@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from ..host.warnings import warn
 from ..ops import checks
 from ..ops.checks import HPSSError
 from ..ops.levels import full_precision, narrow
@@ -37,7 +38,8 @@ class HPSSFeatures(nn.Module):
     Args:
         separator: A single-channel layer with one STFT; `MedianHPSS()` if not given.
         scale: "magnitude"; "log", its natural logarithm; "mel", magnitudes through mel filters; or "log-mel".
-        n_mels, sample_rate: For the mel scales. 128 bands if not given.
+        n_mels: For the mel scales. 128 bands if not given.
+        sample_rate: For the mel scales. The separator's if not given.
         floor: Added before a logarithm. 1e-5 if not given.
 
     Returns:
@@ -65,13 +67,24 @@ class HPSSFeatures(nn.Module):
         if not isinstance(self.separator, MaskingSeparator):
             raise HPSSError(f"separator must be a single-channel layer with one STFT, got {type(separator).__name__}")
         self.scale = checks.one_of("scale", scale, SCALES)
-        if "mel" in scale and sample_rate is None:
+        own_rate = self.separator.sample_rate
+        rate = own_rate if sample_rate is None else checks.rate(sample_rate)
+        if "mel" in scale and rate is None:
             raise HPSSError(f"scale {scale!r} needs sample_rate")
+        if own_rate not in (None, rate):
+            warn(
+                f"HPSSFeatures was given a sample_rate of {rate} Hz, but its separator was made for {own_rate} Hz. "
+                "Give the separator the audio's rate; HPSSFeatures then needs none"
+            )
         unused = {"n_mels": None if "mel" in scale else n_mels, "floor": None if "log" in scale else floor}
         checks.refuse_unused(unused, f"with scale {scale!r}")
         self.n_mels = checks.whole("n_mels", 128 if n_mels is None else n_mels, 1, 4096)
-        self.sample_rate = 0 if sample_rate is None else checks.rate(sample_rate)
+        self.sample_rate = rate or 0
         self.floor = checks.number("floor", 1e-5 if floor is None else floor)
+
+    def reset_parameters(self) -> None:
+        """Restore the separator's starting values. Call it after `to_empty`."""
+        self.separator.reset_parameters()
 
     if TYPE_CHECKING:
 

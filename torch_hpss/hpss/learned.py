@@ -9,10 +9,12 @@ from torch.nn import functional
 
 from ..ops import checks
 from ..ops.layer import Separation
-from ..ops.levels import FREQ, drop_padding, energy, full_precision
+from ..ops.levels import FREQ, TIME, drop_padding, energy, full_precision
 from ..ops.median import median_over_time, sliding_median
+from ..ops.parameters import WatchedNetwork, start_from
 from .masking import MaskingSeparator, apply_masks
 from .music import MusicHPSS, spectrogram_odds
+from .neural_blocks import Conv2d, adopt_convolutions, convolve, random_values
 
 MAX_WIDTH = 72
 _DILATIONS = ((1, 1), (2, 2), (4, 1), (1, 4))
@@ -20,14 +22,15 @@ _FEATURES = 5
 _FINE_BINS, _GROUP = 128, 8
 
 
-class LearnedHPSS(MaskingSeparator):
+class LearnedHPSS(MaskingSeparator, WatchedNetwork):
     """`music` plus a convolutional correction to its log-odds, which starts at zero.
 
     The network sees only ratios, so its masks do not depend on the level. It works on single bins up to 1.4 kHz,
     and on groups of 8 above, where partials matter less. No weights ship: `torch-hpss train` makes them.
 
     Args:
-        sample_rate: Sets the windows. Bins have the same width at any rate, so weights serve them all.
+        sample_rate: Sets the windows. Bins have the same width at any rate, so weights serve them all. If it is not
+            given, 44,100 Hz is assumed, with a warning.
         channels: Width of the network. 16 gives about 9,400 parameters, and 64 about 150,000.
         seed: Sets the hidden layers' starting values, leaving torch's global generator alone.
 
@@ -41,17 +44,22 @@ class LearnedHPSS(MaskingSeparator):
         torch.Size([2, 16000])
     """
 
-    def __init__(self, *, sample_rate: int = 44100, channels: int = 16, seed: int = 0) -> None:
-        start = MusicHPSS(sample_rate=sample_rate)
+    def __init__(self, *, sample_rate: int | None = None, channels: int = 16, seed: int = 0) -> None:
+        start = MusicHPSS(sample_rate=checks.rate_or_assumed(sample_rate, 44100, "LearnedHPSS"))
         super().__init__(start.stft)
         self.start, self.channels = start, checks.whole("channels", channels, 1, MAX_WIDTH)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(checks.whole("seed", seed, 0, 2**63))
-            self.entry = nn.Conv2d(_FEATURES, channels, 1)
-            self.blocks = nn.ModuleList(nn.Conv2d(channels, channels, 3, padding=d, dilation=d) for d in _DILATIONS)
-            self.exit = nn.Conv2d(channels, 2, 1)
-        nn.init.zeros_(self.exit.weight)
-        nn.init.zeros_(self.exit.get_parameter("bias"))
+        self.sample_rate = start.sample_rate
+        self.entry = Conv2d(_FEATURES, channels, 1)
+        self.blocks = nn.ModuleList(Conv2d(channels, channels, 3, padding=d, dilation=d) for d in _DILATIONS)
+        self.exit = Conv2d(channels, 2, 1)
+        values = random_values(self, checks.whole("seed", seed, 0, 2**63))
+        for name in ("exit.weight", "exit.bias"):
+            values[name].zero_()
+        start_from(self, values, pretrained=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        adopt_convolutions(self)
 
     @property
     def reach(self) -> int:
@@ -71,6 +79,7 @@ class LearnedHPSS(MaskingSeparator):
         return torch.sigmoid(-(odds * (1 + torch.tanh(slope)) + offset))
 
     def _correct(self, odds: Tensor, energies: Tensor, frames: Tensor | None) -> Tensor:
+        self.check_weights()
         bands = _group(energies) + 1e-12
         height = torch.arange(bands.shape[FREQ], device=bands.device, dtype=bands.dtype)[:, None].add(2).log() / 2 - 2
         features = [
@@ -80,12 +89,12 @@ class LearnedHPSS(MaskingSeparator):
             (bands / bands.sum(FREQ, keepdim=True)).log() / 8 + 1,
             height.expand_as(bands),
         ]
-        x = torch.stack(features, -3).reshape(-1, _FEATURES, *bands.shape[FREQ:])
+        x = torch.stack(features, -1).reshape(-1, *bands.shape[FREQ:], _FEATURES).permute(0, 3, 1, 2)  # channels last
         ends = None if frames is None else frames.expand(*bands.shape[:FREQ], 1, 1).reshape(-1, 1, 1, 1)
-        x = _convolve(self.entry, x.contiguous(memory_format=torch.channels_last))
+        x = convolve(self.entry, x, TIME)
         for block in self.blocks:
-            x = x + _convolve(block, drop_padding(functional.silu(x), ends))
-        return _convolve(self.exit, functional.silu(x)).reshape(*bands.shape[:FREQ], 2, *bands.shape[FREQ:])
+            x = x + convolve(block, drop_padding(functional.silu(x), ends), TIME)
+        return convolve(self.exit, functional.silu(x), TIME).reshape(*bands.shape[:FREQ], 2, *bands.shape[FREQ:])
 
 
 def learned_hpss(
@@ -112,12 +121,6 @@ def learned_hpss(
     with full_precision(spectrogram):
         harmonic = model.refine(*spectrogram_odds(spectrogram, guides, model.start.sample_rate), None)
     return apply_masks(spectrogram, harmonic, None, mask)
-
-
-def _convolve(conv: Any, x: Tensor) -> Tensor:
-    """`conv(x)` in `x`'s precision, whatever that of the weights."""
-    weight, bias = conv.weight.to(x.dtype), conv.bias.to(x.dtype)
-    return functional.conv2d(x, weight, bias, padding=conv.padding, dilation=conv.dilation)
 
 
 def _group(x: Tensor) -> Tensor:

@@ -135,6 +135,7 @@ class MedianHPSS(MaskingSeparator):
             if kernel_hertz is not None:
                 bins = odd_kernel("kernel_hertz", kernel_hertz, checks.rate(sample_rate) / n_fft)
         self.kernel_size = (frames, bins)
+        self.sample_rate = None if sample_rate is None else checks.rate(sample_rate)
         self.result = SeparationWithResidual if residual else Separation
         self.settings = Settings(
             learnable,

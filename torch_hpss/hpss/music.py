@@ -11,7 +11,7 @@ from ..kernels.formulas import fused
 from ..ops import checks
 from ..ops.checks import HPSSError, Scalar
 from ..ops.layer import Separation
-from ..ops.levels import FREQ, drop_padding, energy, widen
+from ..ops.levels import FREQ, drop_padding, energy, stop_faint_gradients, widen
 from ..ops.masks import share, steady_part, steady_share
 from ..ops.median import median_over_time
 from ..ops.neighbours import moving_average
@@ -56,9 +56,9 @@ def _weigh(
     rise: Tensor, prior: Tensor, energies: Tensor, of_rise: float, of_clean: float, of_guide: float, *guides: Tensor
 ) -> Tensor:
     odds = prior + of_rise * (rise + 1e-6).log() - of_clean * (1.001 - rise).log()
-    lifted = energies + _SILENT
+    lifted = stop_faint_gradients(energies) + _SILENT
     for guide in guides:
-        odds = odds + of_guide * (guide / lifted).clamp_min(1e-6).clamp_max(1.0).log()
+        odds = odds + of_guide * (stop_faint_gradients(guide, energies) / lifted).clamp_min(1e-6).clamp_max(1.0).log()
     return odds
 
 
@@ -121,7 +121,7 @@ class MusicHPSS(MaskingSeparator):
     band stands above its recent level, and an allowance for the kick drum.
 
     Args:
-        sample_rate: Sets the windows and the bass shelf.
+        sample_rate: Sets the windows and the bass shelf. If it is not given, 44,100 Hz is assumed, with a warning.
         weight: Multiplies the odds that a bin is percussive.
         power: Exponent of the odds. Above 1 the mask is harder.
         learnable: Which of "weight" and "power" to train.
@@ -136,14 +136,16 @@ class MusicHPSS(MaskingSeparator):
         torch.Size([2, 16000])
     """
 
+    sample_rate: int
     piece_bins = 2**21  # its context is long, and each piece repeats that
 
     def __init__(
-        self, *, sample_rate: int = 44100, weight: float = 1.0, power: float = 1.0, learnable: Learnable = False
+        self, *, sample_rate: int | None = None, weight: float = 1.0, power: float = 1.0, learnable: Learnable = False
     ) -> None:
-        n_fft = window_size(WINDOW_SECONDS, checks.rate(sample_rate))
+        rate = checks.rate_or_assumed(sample_rate, 44100, "MusicHPSS")
+        n_fft = window_size(WINDOW_SECONDS, rate)
         super().__init__(STFT(n_fft))
-        self.sample_rate = checks.rate(sample_rate)
+        self.sample_rate = rate
         self.guides = ((STFT(n_fft // 2), (31, _KERNEL)), (STFT(2 * n_fft), (_KERNEL, _KERNEL)))
         self.settings = Settings(
             learnable, weight=(checks.number("weight", weight), WEIGHT), power=(checks.number("power", power), POWER)

@@ -11,9 +11,10 @@ from ..ops import checks
 from ..ops.checks import HPSSError, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FLOOR, FREQ, drop_padding, energy, full_precision, narrow, scaled
+from ..ops.parameters import start_from
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings
 from ..ops.stft import STFT, real_ends, window_size
-from ..weights import shipped_tensors
+from ..weights import Shipped, with_shipped_weights
 from ..weights.helpers import Helper
 from . import neural_features, neural_network
 from .masking import MaskingSeparator, apply_masks, level_spectrogram
@@ -103,7 +104,8 @@ class NeuralHPSS(MaskingSeparator):
     part. Its results may improve between releases, unless `version` is given.
 
     Args:
-        sample_rate: Sets the window. One set of weights serves every rate.
+        sample_rate: Sets the window. One set of weights serves every rate. If it is not given, 44,100 Hz is assumed,
+            with a warning.
         weight: Multiplies the odds that a bin is percussive.
         power: Exponent of the odds. Above 1 the mask is harder.
         learnable: Which of "weight" and "power" to train.
@@ -121,31 +123,33 @@ class NeuralHPSS(MaskingSeparator):
         torch.Size([2, 16000])
     """
 
+    sample_rate: int
     piece_bins = 3 * 2**20  # its context is long, and each piece repeats that
 
     def __init__(
         self,
         *,
-        sample_rate: int = 44100,
+        sample_rate: int | None = None,
         weight: float = 1.0,
         power: float = 1.0,
         learnable: Learnable = False,
         version: int | None = None,
         frozen: bool = True,
     ) -> None:
-        super().__init__(STFT(window_size(WINDOW_SECONDS, checks.rate(sample_rate))))
-        self.sample_rate = checks.rate(sample_rate)
+        rate = checks.rate_or_assumed(sample_rate, 44100, "NeuralHPSS")
+        super().__init__(STFT(window_size(WINDOW_SECONDS, rate)))
+        self.sample_rate = rate
         self.version = LATEST_VERSION if version is None else checks.whole("version", version, 1, LATEST_VERSION)
-        self.network = Network().requires_grad_(not frozen)
+        self.network = Network(seed=None).requires_grad_(not frozen)
         self.settings = Settings(
             learnable, weight=(checks.number("weight", weight), WEIGHT), power=(checks.number("power", power), POWER)
         )
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        """Load the shipped weights into the network. Call it after `to_empty`."""
-        if not self.network.entry.weight.is_meta:
-            self.network.load_state_dict(shipped_tensors("neural", self.version))
+        """Restore the shipped weights, and the constructor's settings. Call it after `to_empty`."""
+        start_from(self.network, Shipped("neural", self.version), pretrained=True)
+        self.settings.reset_parameters()
 
     @property
     def reach(self) -> int:
@@ -178,7 +182,7 @@ class NeuralHPSS(MaskingSeparator):
 def neural_hpss(
     spectrogram: Tensor,
     *,
-    sample_rate: int = 44100,
+    sample_rate: int | None = None,
     weight: Scalar = 1.0,
     power: Scalar = 1.0,
     version: int | None = None,
@@ -190,7 +194,7 @@ def neural_hpss(
     Args:
         spectrogram: (..., freq, frames), from a Hann window of about 46 ms (2048 samples at 44.1 kHz) and a hop of
             a quarter of it. Magnitudes work, but separate less well than complex values.
-        sample_rate: Only to check the window's length.
+        sample_rate: Only to check the window's length. If it is not given, 44,100 Hz is assumed, with a warning.
         weight, power, version: As in `NeuralHPSS`.
         model: A layer whose network to use in place of the shipped one. Its rate replaces `sample_rate`.
         mask: Return each part's share of the magnitude in place of the parts.
@@ -201,13 +205,13 @@ def neural_hpss(
     Examples:
         >>> import torch, torch_hpss
         >>> spectrogram = torch.randn(1025, 50, dtype=torch.complex64)
-        >>> torch_hpss.functional.neural_hpss(spectrogram).harmonic.shape
+        >>> torch_hpss.functional.neural_hpss(spectrogram, sample_rate=44100).harmonic.shape
         torch.Size([1025, 50])
     """
     levelled, scale = level_spectrogram(spectrogram)
     if model is not None:
         checks.refuse_unused({"version": version}, "with a model")
-    rate = checks.rate(sample_rate) if model is None else model.sample_rate
+    rate = checks.rate_or_assumed(sample_rate, 44100, "neural_hpss") if model is None else model.sample_rate
     if not 0.85 < (size := 2 * (spectrogram.shape[FREQ] - 1)) / (WINDOW_SECONDS * rate) < 1.15:
         raise HPSSError(
             f"spectrogram comes from a window of {size} samples, but at a sample_rate of {rate} the network needs "
@@ -234,4 +238,6 @@ def shipped_layer(sample_rate: int, version: int | None = None) -> Helper[Neural
 
 
 def _layer(sample_rate: int, version: int | None) -> NeuralHPSS:
-    return NeuralHPSS(sample_rate=sample_rate, version=version)
+    layer = NeuralHPSS(sample_rate=sample_rate, version=version)
+    with_shipped_weights(layer.network, "neural", layer.version)
+    return layer

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .neural_blocks import BandBlock, FullBlock, Linear, Stack, normalised, within
+from ..ops.parameters import NetworkPart, WatchedNetwork, start_from
+from .neural_blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values, within
 from .neural_features import BANDS, CUES, FEATURES, SINGLE_BINS
 
 TAPS = 9
@@ -27,31 +28,31 @@ class Prediction(NamedTuple):
     """(item, frames, SINGLE_BINS, TAPS)."""
 
 
-class Network(nn.Module):
+class Network(WatchedNetwork, NetworkPart):
     """It works at three scales: 64 bands; 16 bands at half the frame rate; and the whole spectrum as one vector."""
 
-    def __init__(self, seed: int = 0) -> None:
-        """`seed` sets the starting values, leaving torch's global generator alone."""
+    def __init__(self, seed: int | None = 0) -> None:
+        """`seed` sets the starting values, leaving torch's global generator alone. With `None` there are none."""
         super().__init__()
         patch = FRAME_GROUP * _BAND_GROUP * _FINE_WIDTH
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            self.entry = Linear(FEATURES, _FINE_WIDTH)
-            self.fine_places = nn.Parameter(0.1 * torch.randn(BANDS, _FINE_WIDTH))
-            self.fine_down = Stack(BandBlock(_FINE_WIDTH, d) for d in _FINE_DILATIONS)
-            self.to_coarse = Linear(patch, _COARSE_WIDTH)
-            self.coarse_places = nn.Parameter(0.1 * torch.randn(_COARSE_BANDS, _COARSE_WIDTH))
-            self.coarse_down = Stack(BandBlock(_COARSE_WIDTH, d) for d in _COARSE_DILATIONS)
-            self.to_full = Linear(_COARSE_BANDS * _COARSE_WIDTH, _FULL_WIDTH)
-            self.full = Stack(FullBlock(_FULL_WIDTH, d) for d in _FULL_DILATIONS)
-            self.from_full = Linear(_FULL_WIDTH, _COARSE_BANDS * _COARSE_WIDTH)
-            self.coarse_up = Stack(BandBlock(_COARSE_WIDTH, d) for d in reversed(_COARSE_DILATIONS))
-            self.from_coarse = Linear(_COARSE_WIDTH, patch)
-            self.fine_up = Stack(BandBlock(_FINE_WIDTH, d) for d in reversed(_FINE_DILATIONS))
-            self.odds, self.taps = Linear(_FINE_WIDTH, 1 + CUES), Linear(_FINE_WIDTH, TAPS)
-        with torch.no_grad():  # start near an even split with no filter
-            for parameter in (*self.odds.parameters(), *self.taps.parameters()):
-                parameter.mul_(0.05)
+        self.entry = Linear(FEATURES, _FINE_WIDTH)
+        self.fine_places = nn.Parameter(torch.empty(BANDS, _FINE_WIDTH))
+        self.fine_down = Stack(BandBlock(_FINE_WIDTH, d) for d in _FINE_DILATIONS)
+        self.to_coarse = Linear(patch, _COARSE_WIDTH)
+        self.coarse_places = nn.Parameter(torch.empty(_COARSE_BANDS, _COARSE_WIDTH))
+        self.coarse_down = Stack(BandBlock(_COARSE_WIDTH, d) for d in _COARSE_DILATIONS)
+        self.to_full = Linear(_COARSE_BANDS * _COARSE_WIDTH, _FULL_WIDTH)
+        self.full = Stack(FullBlock(_FULL_WIDTH, d) for d in _FULL_DILATIONS)
+        self.from_full = Linear(_FULL_WIDTH, _COARSE_BANDS * _COARSE_WIDTH)
+        self.coarse_up = Stack(BandBlock(_COARSE_WIDTH, d) for d in reversed(_COARSE_DILATIONS))
+        self.from_coarse = Linear(_COARSE_WIDTH, patch)
+        self.fine_up = Stack(BandBlock(_FINE_WIDTH, d) for d in reversed(_FINE_DILATIONS))
+        self.odds, self.taps = Linear(_FINE_WIDTH, 1 + CUES), Linear(_FINE_WIDTH, TAPS)
+        if seed is not None:
+            values = random_values(self, seed)
+            for name in ("odds.weight", "odds.bias", "taps.weight", "taps.bias"):
+                values[name] *= 0.05  # start near an even split with no filter
+            start_from(self, values, pretrained=False)
 
     def hidden_matrices(self) -> list[Tensor]:
         """The weights between two hidden layers."""
@@ -60,6 +61,7 @@ class Network(nn.Module):
 
     def forward(self, features: Tensor, frames: Tensor | None) -> Prediction:
         """`frames`, (item, 1, 1), is how many each item has."""
+        self.check_weights()
         count = features.shape[1]
         groups = None if frames is None else (frames + FRAME_GROUP - 1) // FRAME_GROUP
         fine = self.fine_down(self.entry(features) + self.fine_places.to(features), frames)

@@ -63,7 +63,8 @@ class StreamingHPSS(Separator):
         hop_length: int | None = None,
     ) -> None:
         super().__init__()
-        default_size = window_size(2048 / 44100, checks.rate(sample_rate))
+        self.sample_rate = checks.rate(sample_rate)
+        default_size = window_size(2048 / 44100, self.sample_rate)
         self.stft = STFT(default_size if n_fft is None else n_fft, hop_length)
         self.mode = checks.one_of("mode", mode, _HISTORY)
         unused = {"kernel_bins": kernel_bins} if mode == "iterative" else {"n_iter": n_iter, "weights": weights}
@@ -76,6 +77,11 @@ class StreamingHPSS(Separator):
         self.weights = checks.number_pair("weights", (1.1, 1.0) if weights is None else weights)
         self.kernel_bins = checks.whole("kernel_bins", 31 if kernel_bins is None else kernel_bins, 1, checks.MAX_KERNEL)
         self.reset()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_like" not in state:  # as the first release pickled it
+            self.reset()
 
     @property
     def _setup(self) -> Setup:
@@ -115,12 +121,15 @@ class StreamingHPSS(Separator):
     def flush(self) -> Separation:
         """The last `latency` samples. The next `process` starts a new stream."""
         if self._stream is None:
-            return Separation(torch.zeros(self.latency), torch.zeros(self.latency))
+            return Separation(self._like.new_zeros(self.latency), self._like.new_zeros(self.latency))
         parts = self.process(self._like.new_zeros(*self._like.shape[:-1], self.latency, dtype=self._dtype))
         self.reset()
         return parts
 
     def _open(self, first: Tensor) -> Stream | FusedStream:
+        if first.shape[-1]:
+            checks.check_tensor("block", first, ("time",))
+        checks.check_axis_order("block", first, doubted=16, refused=checks.MAX_CHANNELS)
         is_short = first.shape[-1] <= _MOST_FUSED_HOPS * self.stft.hop_length
         fits = is_short and self._setup.sliding.has_steps and can_fuse(first) and not is_watched(first)
         self._like = first.new_empty(*first.shape[:-1], 0)

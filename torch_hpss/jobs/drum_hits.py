@@ -20,16 +20,18 @@ from ..drums.candidates import Hits
 from ..drums.detector import DrumDetector, join_sections
 from ..drums.seeds import DRUMS
 from ..evaluation.onsets import drum_scores
+from ..host.process import on_cpu_by_default
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from ..runs.chunks import Chunk, read_chunks, within_memory
-from ..runs.files import digest, stamp
+from ..runs.files import digest
 from ..runs.inputs import as_paths
 from ..runs.ledger import Task
 from ..runs.names import Item
 from ..runs.outcome import Outcome, PathLike, Progress, UsageError, explain
 from ..runs.run import Run, open_run
 from ..runs.staging import publish
+from ..runs.stamps import stamp
 
 _PICTURE_SECONDS, _SEED_SECONDS = 30, 5
 _IN_MANIFEST = {"default": "neural", "adaptive": "default"}
@@ -37,6 +39,7 @@ _IN_MANIFEST = {"default": "neural", "adaptive": "default"}
 _DRAWING = threading.Lock()  # Matplotlib is not thread-safe
 
 
+@on_cpu_by_default
 def drums(
     inputs: PathLike | Iterable[PathLike],
     out: PathLike,
@@ -179,7 +182,7 @@ def _score(run: Run, items: Sequence[Item], annotations: Path) -> dict[str, Any]
             songs[item.task.name] = truth, read_annotations(onsets)
         except HPSSError as error:
             run.tracker.refuse(explain(item.path, error))
-    summary = drum_scores(songs)
+    summary = drum_scores(songs) | {"song_count": len(items)}
     with publish(run.ledger, Task("drum scores", "scores.json", "scores.json")) as stage:
         stage.path("scores.json").write_text(json.dumps(summary, indent=1))
     return summary

@@ -1,6 +1,7 @@
 """`evaluate`: score methods, or other tools' stems, on songs whose stems are known."""
 
 import json
+from collections import Counter
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,12 +9,14 @@ from typing import Any
 
 import torch
 
-from ..data.datasets import Song, find_songs
+from ..data.datasets import Song, Survey, survey
 from ..data.text import write_csv
 from ..evaluation import report
 from ..evaluation.convergence import objective_curve
 from ..evaluation.scores import PARTS, SCALED
 from ..evaluation.summary import best_and_worst, summarise
+from ..host.process import on_cpu_by_default
+from ..runs import leftovers
 from ..runs.config import EvaluateSection, ObjectiveSection, load_config
 from ..runs.contenders import Contender, choose_contenders
 from ..runs.ledger import Task
@@ -27,6 +30,7 @@ from ..runs.trials import Block, Trial
 _EXAMPLE_SECONDS = 6
 
 
+@on_cpu_by_default
 def evaluate(
     dataset: PathLike,
     out: PathLike,
@@ -50,7 +54,8 @@ def evaluate(
     Args:
         dataset: MUSDB18, DSD100, MoisesDB, Slakh, or folders of stems.
         out: The output folder. Running again with the same one resumes.
-        methods: Names that `create` knows. By default "neural", unless there are `estimates`.
+        methods: Names that `create` knows. By default "neural", unless there are `estimates`. With `weights`, "neural"
+            given twice is scored with the shipped weights and with those.
         options: Options for every method.
         weights: A file from `train`, for "neural" or "learned".
         estimates: Folders of another tool's stems for each song.
@@ -79,23 +84,37 @@ def evaluate(
     loaded, names = load_config(config), [methods] if isinstance(methods, str) else list(methods)
     section = with_room(loaded.evaluate.updated(subset=subset, bss_eval=bss_eval), room)
     contenders = choose_contenders(loaded, section, names, options, weights, estimates)
-    songs, place = find_songs(Path(dataset), section.subset), Room(section.room) if section.room else None
+    found, place = survey(Path(dataset), section.subset), Room(section.room) if section.room else None
     with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
-        job = _Evaluating(run, songs, contenders, section, place)
+        job = _Evaluating(run, found, contenders, section, place)
+        if run.team.rank == 0:
+            run.tracker.warn(*job.notes)
         with run.pipeline() as pipeline:
-            for song, values in pipeline.read(run.own_share(songs, job.tasks_of), job.read):
+            for song, values in pipeline.read(run.own_share(found.songs, job.tasks_of), job.read):
                 pipeline.write(partial(job.score, song), job.separate(values))
         run.conclude(list(job.tasks.values()), partial(job.write_summary, Path(dataset).resolve().name))
     return run.outcome
 
 
+def _pooling(found: Survey, section: EvaluateSection) -> list[str]:
+    """A note, if songs that a method may have been trained on are scored along with test songs."""
+    counts = Counter(song.subset for song in found.songs if song.subset)
+    if section.subset or len(counts) < 2:
+        return []
+    listed = " and ".join(f"{count} {subset}" for subset, count in sorted(counts.items(), reverse=True))
+    usual = "test" if "test" in counts else "valid"
+    return [f"the scores pool {listed} songs; for the usual figure, give --subset {usual}"]
+
+
 class _Evaluating:
     def __init__(
-        self, run: Run, songs: list[Song], contenders: list[Contender], section: EvaluateSection, room: Room | None
+        self, run: Run, found: Survey, contenders: list[Contender], section: EvaluateSection, room: Room | None
     ) -> None:
         self.run, self.contenders, self.section, self.room = run, contenders, section, room
-        self.songs = {song.name: song for song in songs}
-        self.tasks = {(song.name, c.label): c.task(song, section) for song in songs for c in contenders}
+        self.songs = {song.name: song for song in found.songs}
+        self.song_count, self.notes = len(found.songs) + len(found.one_part), found.skipped() + _pooling(found, section)
+        self.tasks = {(song.name, c.label): c.task(song, section) for song in found.songs for c in contenders}
+        leftovers.bring_back(run.ledger, self.tasks.values())
         self._to_do = {key for key, task in self.tasks.items() if not run.ledger.is_done(task)}
 
     def tasks_of(self, song: Song) -> list[Task]:
@@ -139,7 +158,17 @@ class _Evaluating:
             elif error := ledger.entry(task).get("error"):
                 failures.add(error)
         settings = {contender.label: contender.settings for contender in self.contenders}
-        summary = summarise(dataset, results, settings, sorted(failures), in_room=bool(self.room))
+        summary = summarise(
+            dataset,
+            results,
+            settings,
+            sorted(failures),
+            in_room=bool(self.room),
+            song_count=self.song_count,
+            notes=self.notes,
+        )
+        if not self.run.has_company():  # another run may be counting on its own songs' files
+            leftovers.set_aside(ledger, self.tasks.values())
         if self.section.objective and results[SCALED]:
             summary["objective"] = self._objective(self.songs[next(iter(results[SCALED]))], self.section.objective)
         pictures = report.pictures(summary)

@@ -11,6 +11,7 @@ from ..bss.checks import check_channels, lacks_direction
 from ..bss.spatial import SpatialSeparator
 from ..data.reading import open_audio
 from ..data.writing import FORMATS, write_stems
+from ..host.process import on_cpu_by_default
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from ..ops.layer import Separator
@@ -31,6 +32,7 @@ LONG_SAMPLES = 2**22
 _CHUNK_SAMPLES = {"cpu": 2**21, "other": 2**24}
 
 
+@on_cpu_by_default
 def separate(
     inputs: PathLike | Iterable[PathLike],
     out: PathLike,

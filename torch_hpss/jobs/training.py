@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..host.process import on_cpu_by_default
 from ..runs.config import TrainSection, load_config
 from ..runs.devices import choose_device
 from ..runs.outcome import Event, Outcome, PathLike, Progress
@@ -24,6 +25,7 @@ from ..training.validation import validate
 _SAVE_EVERY = {"learned": 10, "neural": 50}
 
 
+@on_cpu_by_default
 def train(
     dataset: PathLike,
     out: PathLike,
@@ -73,10 +75,12 @@ def train(
     trainer = Trainer(starting_model(section, material.rate), section, chosen)
     folder.resume(trainer, identity(section) | material.names)
     remaining = range(trainer.step, section.steps)
+    report(trainer.step, _announcement(section))
 
     def check() -> None:
-        folder.record(trainer, score := validate(trainer.result, material, chosen))
-        report(trainer.step, f"step {trainer.step}: validation SDR {score:.2f} dB")
+        score, songs = validate(trainer.result, material, chosen)
+        folder.record(trainer, score)
+        report(trainer.step, f"step {trainer.step}: validation SDR {score:.2f} dB on {songs}")
 
     with ExitStack() as stack:
         if first:
@@ -96,6 +100,16 @@ def train(
         shutil.rmtree(decoded_folder(folder.out), ignore_errors=True)
     summary = {"history": folder.history, **material.names} if first else {}
     return Outcome(len(remaining), remaining.start, [], summary)
+
+
+def _announcement(section: TrainSection) -> str:
+    if section.method == "learned":
+        return (
+            "training the method 'learned', a small correction to 'music'. It ends about 2 dB behind 'neural'; "
+            "to fine-tune that instead, give --method neural and a new folder"
+        )
+    start = section.weights or ("random weights" if section.from_scratch else "the shipped weights")
+    return f"training the method 'neural', starting from {start}"
 
 
 def _material(dataset: Path, section: TrainSection, folder: TrainingFolder, say: Callable[[str], object]) -> Material:

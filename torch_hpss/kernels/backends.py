@@ -25,6 +25,8 @@ BACKENDS = {"cpu": Backend("llvm", "cpu", "llvmlite", False), "cuda": Backend("t
 _enabled = os.environ.get("TORCH_HPSS_KERNELS") != "0"
 _failed: set[str] = set()
 _checked: set[Hashable] = set()
+_PROBE_SIZE = 272
+"""Along each of the last two axes: over twice the longest median, and more than a block of threads."""
 
 
 class use_kernels:
@@ -105,7 +107,14 @@ def is_watched(x: Tensor) -> bool:
 
 def is_out_of_memory(error: Exception) -> bool:
     text = str(error).lower()
-    signs = ("out of memory", "can't allocate memory", "cufft_alloc_failed")
+    signs = (
+        "out of memory",
+        "can't allocate memory",
+        "not enough memory",
+        "bad allocation",
+        "bad_alloc",
+        "alloc_failed",
+    )
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in text for sign in signs)
 
 
@@ -115,7 +124,8 @@ Form = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 def attempt(name: Hashable, kernel: Form, tensor_form: Form, inputs: Sequence[Tensor], tolerance: float) -> Any:
     """`kernel(inputs)`, or `None` if the tensor form must stand in. The first failure switches a device's kernels off.
 
-    On a GPU, each `name` is first compared with `tensor_form`, to within `tolerance` of the largest value.
+    On a GPU, each `name` is first compared with `tensor_form`, to within `tolerance` of the largest value. Both must
+    take smaller inputs for that.
     """
     device = inputs[0].device
     try:
@@ -138,11 +148,20 @@ def attempt(name: Hashable, kernel: Form, tensor_form: Form, inputs: Sequence[Te
 
 def _compare(kernel: Form, tensor_form: Form, inputs: Sequence[Tensor], tolerance: float) -> None:
     """On random values laid out as `inputs` are. Real ones may be silence, on which a wrong kernel can be right."""
-    generator, probes = torch.Generator(inputs[0].device).manual_seed(0), []
-    for x in inputs:
-        extent = 1 + sum((size - 1) * stride for size, stride in zip(x.shape, x.stride()))
-        values = torch.rand(extent, generator=generator, dtype=x.dtype, device=x.device) * 0.8 + 0.1
-        probes.append(values.as_strided(x.shape, x.stride()))
+    generator = torch.Generator(inputs[0].device).manual_seed(0)
+    probes = [_probe(x, generator) for x in inputs]
     for actual, expected in zip(kernel(probes), tensor_form(probes), strict=True):
         if not (actual - expected).abs().max() <= tolerance * expected.abs().max():
             raise ArithmeticError("a kernel's result differs from the tensor form's")
+
+
+def _probe(x: Tensor, generator: torch.Generator) -> Tensor:
+    """A few megabytes at most, with `x`'s order of axes in memory, and its broadcast and contiguous ones."""
+    shape = [min(size, _PROBE_SIZE if axis >= x.ndim - 2 else 2) for axis, size in enumerate(x.shape)]
+    strides, extent = list(x.stride()), 1
+    for axis in sorted(range(x.ndim), key=x.stride):
+        if strides[axis] > 1:
+            strides[axis] = extent + 1
+        extent += (shape[axis] - 1) * strides[axis]
+    values = torch.rand(extent, generator=generator, dtype=x.dtype, device=x.device) * 0.8 + 0.1
+    return values.as_strided(shape, strides)

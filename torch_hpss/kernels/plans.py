@@ -42,12 +42,18 @@ class Call(NamedTuple):
 
 
 class Plan:
-    def __init__(self, call: tuple[Any, ...], layouts: Sequence[tuple[Any, ...]], device: torch.device) -> None:
+    def __init__(
+        self,
+        call: tuple[Any, ...],
+        layouts: Sequence[tuple[Any, ...]],
+        device: torch.device,
+        transposed: bool | None = None,
+    ) -> None:
         self.call, self.inputs, self.device = Call(*call), [Layout(*layout) for layout in layouts], device
         self.program, dtypes, self.returns_tuple = _trace(self.call, tuple(x.dtype for x in self.inputs))
         self.shape, summing = broadcast([x.shape for x in self.inputs]), self.program.details_of("sum")
         largest = max(self.inputs, key=lambda x: prod(x.shape) * all(x.strides))
-        self.transposed = is_transposed(largest) and not summing
+        self.transposed = is_transposed(largest) and not summing if transposed is None else transposed
         shape = (*self.shape[:-1], 1) if summing else self.shape
         self.outputs = [Layout(shape, dense_strides(shape, self.transposed), dtype) for dtype in dtypes]
         self.pays = len(self.program.details_of("load")) <= MAX_LOADS and prod(self.shape[-2:]) < 2**30
@@ -65,8 +71,8 @@ class Plan:
             return self._run_rearranged(tensors, numbers)
         results = backends.attempt(
             self._grid(self.outputs).formula,
-            lambda inputs: self._kernel(inputs, numbers),
-            lambda inputs: self._tensor_form(inputs, numbers),
+            lambda inputs: self._resized(inputs)._kernel(inputs, numbers),
+            lambda inputs: self._resized(inputs)._tensor_form(inputs, numbers),
             tensors,
             tolerance=1e-3,
         )
@@ -84,6 +90,11 @@ class Plan:
         if not self._proven or spaced:
             return lambda: copy_all(out, self.run(tensors, numbers))
         return self._prepare(layouts)([*tensors, *out], numbers)
+
+    def _resized(self, tensors: Sequence[Tensor]) -> "Plan":
+        """The plan of the same kernel for `tensors`, which are smaller when a GPU checks it."""
+        layouts = [Layout(x.shape, x.stride(), x.dtype) for x in tensors]
+        return self if layouts == self.inputs else Plan(self.call, layouts, self.device, self.transposed)
 
     def _kernel(self, tensors: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
         outputs = self.allocate()

@@ -4,6 +4,7 @@ Only these four are here, so keep librosa itself for the rest: `effects.hpss`, `
 `effects.percussive` and `decompose.hpss`.
 """
 
+from ..ops.checks import HPSSError as ParameterError
 from . import decompose, effects
 
-__all__ = ["decompose", "effects"]
+__all__ = ["ParameterError", "decompose", "effects"]

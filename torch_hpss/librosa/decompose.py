@@ -7,10 +7,12 @@ import numpy as np
 
 from ..hpss.median import median_hpss
 from .arrays import as_tensor
+from .errors import as_parameter_errors
 
 __all__ = ["hpss"]
 
 
+@as_parameter_errors()
 def hpss(
     S: np.ndarray, *, kernel_size: Any = 31, power: float = 2.0, mask: bool = False, margin: Any = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -33,6 +35,8 @@ def hpss(
         >>> harmonic.shape
         (1025, 50)
     """
+    if isinstance(S, np.ndarray) and S.dtype.kind in "iu":
+        S = S.astype(np.result_type(S.dtype, np.float32))
     parts = median_hpss(as_tensor("S", S), kernel_size=kernel_size, power=power, mask=mask, margin=margin)
     harmonic, percussive = ((part.bool() if mask and power == math.inf else part).numpy() for part in parts)
     return harmonic, percussive

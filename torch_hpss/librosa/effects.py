@@ -7,10 +7,12 @@ import numpy as np
 from ..hpss.median import MedianHPSS
 from ..ops.checks import HPSSError
 from .arrays import as_tensor
+from .errors import as_parameter_errors
 
 __all__ = ["harmonic", "hpss", "percussive"]
 
 
+@as_parameter_errors()
 def hpss(
     y: np.ndarray,
     *,

@@ -9,12 +9,16 @@ from typing import Any, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
+from ..host.process import avoid_generated_convolutions, keep_freed_memory, survive_forks
+from ..host.warnings import warn
+
 MAX_CHANNELS = 64
 MAX_KERNEL = 4095
 MAX_N_FFT = 2**18
 MAX_ITERATIONS = 1_000_000
 MIN_SAMPLE_RATE = 1000
 MAX_SAMPLE_RATE = 768_000
+_USUAL_CHANNELS = 8
 
 T = TypeVar("T")
 Pair: TypeAlias = T | tuple[T, T]
@@ -86,6 +90,17 @@ def rate(value: Any) -> int:
     return whole("sample_rate", value, MIN_SAMPLE_RATE, MAX_SAMPLE_RATE)
 
 
+def rate_or_assumed(value: Any, assumed: int, user: str) -> int:
+    """The sample rate that `user`, a layer or a function, was given; or with a warning, the one that it assumes."""
+    if value is not None:
+        return rate(value)
+    warn(
+        f"{user} was given no sample_rate, so {assumed / 1000:g} kHz is assumed. It separates audio of another rate "
+        f"much less well; pass the audio's own, such as sample_rate={assumed}"
+    )
+    return assumed
+
+
 def one_of(kind: str, value: Any, known: Iterable[str]) -> str:
     """`value`, which must be in `known`. The error offers the nearest name."""
     names = list(known)
@@ -104,7 +119,10 @@ def refuse_unused(options: dict[str, Any], where: str) -> None:
 
 
 def check_tensor(name: str, value: Any, axes: tuple[str, ...], *, allow_complex: bool = False) -> None:
-    """Require a floating-point tensor that ends in the named, non-empty `axes`."""
+    """Require a floating-point tensor that ends in the named, non-empty `axes`.
+
+    All work on a user's tensors starts here, so this is also where the process is prepared for it.
+    """
     if not torch.compiler.is_compiling() and torch.jit.is_tracing() and torch.onnx.is_in_onnx_export():
         raise HPSSError("torch.onnx.export with dynamo=False has no Fourier transforms, so it cannot export this")
     if not isinstance(value, Tensor):
@@ -115,15 +133,31 @@ def check_tensor(name: str, value: Any, axes: tuple[str, ...], *, allow_complex:
         raise HPSSError(f"{name} must be floating point, got {value.dtype}; convert integers with .float()")
     if value.ndim < len(axes) or 0 in value.shape[value.ndim - len(axes) :]:
         raise HPSSError(f"{name} must be (..., {', '.join(axes)}) with no empty axis, got {tuple(value.shape)}")
+    if not torch.compiler.is_compiling():
+        survive_forks()
+        if value.is_cpu and type(value) is Tensor:
+            keep_freed_memory()
+            avoid_generated_convolutions()
 
 
 def check_waveform(waveform: Any, axes: tuple[str, ...] = ("time",)) -> None:
     check_tensor("waveform", waveform, axes)
-    if waveform.ndim > 1 and waveform.shape[-1] <= 8 and waveform.shape[-2] >= 1000:
-        raise HPSSError(
-            f"waveform of shape {tuple(waveform.shape)} looks like (time, channel), but time must be the last axis; "
-            "pass waveform.mT"
-        )
+    check_axis_order("waveform", waveform, doubted=MAX_CHANNELS, refused=1000)
+
+
+def check_axis_order(name: str, x: Tensor, *, doubted: int, refused: int) -> None:
+    """Warn of `doubted` or more rows of a few samples each, and refuse `refused` or more."""
+    if x.ndim > 1 and 0 < x.shape[-1] <= _USUAL_CHANNELS and x.shape[-2] >= doubted:
+        message = f"{name} of shape {tuple(x.shape)} looks like (time, channel), but time must be the last axis"
+        if x.shape[-2] >= refused:
+            raise HPSSError(f"{message}; pass {name}.mT")
+        warn(f"{message}; if so, pass {name}.mT")
+
+
+def doubt_channels(x: Tensor, consequence: str) -> None:
+    """Warn if (channel, time) is more likely (batch, time). A batch of 8 is far more common than 7.1 sound."""
+    if x.ndim == 2 and len(x) >= _USUAL_CHANNELS - 1:
+        warn(f"the shape {tuple(x.shape)} is read as one sound with {len(x)} channels, not as a batch, {consequence}")
 
 
 def as_channels(name: str, waveform: Any) -> Tensor:
@@ -140,8 +174,9 @@ def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor |
         return None
     size, batch = waveform.shape[-1], waveform.shape[:-item_axes]
     if isinstance(lengths, list | tuple) and all(isinstance(n, int) for n in lengths):
-        lengths = torch.tensor([whole("lengths", n, 0, size) for n in lengths], dtype=torch.int64)
-    lengths = torch.as_tensor(lengths)
+        lengths = torch.tensor([whole("lengths", n, 0, size) for n in lengths], dtype=torch.int64, device="cpu")
+    if not isinstance(lengths, Tensor):
+        lengths = torch.as_tensor(lengths, device="cpu")
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
         raise HPSSError(f"lengths must be whole numbers of samples, got {lengths.dtype}")
     if lengths.shape != batch[: lengths.ndim]:

@@ -7,6 +7,7 @@ from torch.utils import _pytree
 
 from .checks import check_waveform, item_lengths
 from .levels import drop_padding, full_precision, narrow, peak_scale, widen
+from .parameters import reset_submodules
 
 
 class Separation(NamedTuple):
@@ -48,6 +49,13 @@ class Separator(nn.Module):
     """The trailing axes that make one item."""
 
     result: Any = Separation
+
+    sample_rate: int | None = None
+    """Of the audio that it was made for, if it was told."""
+
+    def reset_parameters(self) -> None:
+        """Restore the constructor's values of all weights and learnable settings. Call it after `to_empty`."""
+        reset_submodules(self)
 
     @property
     def context(self) -> int | None:

@@ -7,12 +7,21 @@ import torch
 from torch import Tensor
 
 from ..kernels.formulas import fused
-from .blocks import apply_own_gradient
+from .blocks import apply_own_gradient, needs_gradient
 
 FREQ, TIME = -2, -1
 
 FLOOR = 1e-30
 """Energies this far under the peak count as silence. Its reciprocal, which gradients meet, fits float32."""
+_FAINT = 1e-17
+"""Energies under this pass no gradient into a division or a root, whose second derivative would overflow float32."""
+
+
+def stop_faint_gradients(x: Tensor, level: Tensor | None = None) -> Tensor:
+    """`x`, with no gradient where `level`, or else `x` itself, is 170 dB under the peak."""
+    if not (isinstance(x, Tensor) and x.requires_grad and needs_gradient(x)):
+        return x
+    return torch.where((x if level is None else level) > _FAINT, x, x.detach())
 
 
 def widen(x: Tensor) -> Tensor:
@@ -95,12 +104,12 @@ def energy(z: Tensor) -> Tensor:
 
 @fused
 def _fourth_root(energies: Tensor) -> Tensor:
-    return (energies + FLOOR).sqrt().sqrt()
+    return (stop_faint_gradients(energies) + FLOOR).sqrt().sqrt()
 
 
 @fused
 def _power(energies: Tensor, exponent: float | Tensor) -> Tensor:
-    return (energies + FLOOR) ** exponent
+    return (stop_faint_gradients(energies) + FLOOR) ** exponent
 
 
 def compress(energies: Tensor, gamma: float | Tensor) -> Tensor:

@@ -7,21 +7,25 @@ import torch
 from torch import Tensor
 
 from ..kernels.formulas import fused
-from .blocks import apply_own_gradient
+from .blocks import apply_own_gradient, needs_gradient
 from .checks import Scalar
-from .levels import FLOOR, FREQ, energy
+from .levels import FLOOR, FREQ, energy, stop_faint_gradients
 from .median import median_over_time, sliding_median
 
 
 @fused
 def share(own: Tensor, other: Tensor) -> Tensor:
     """own / (own + other), and one half where both are silent."""
+    if needs_gradient(own, other):
+        total = own.detach() + other.detach()
+        own, other = stop_faint_gradients(own, total), stop_faint_gradients(other, total)
     lifted = own + FLOOR
     return lifted / (lifted + other + FLOOR)
 
 
 @fused
 def _log_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
+    own, other = stop_faint_gradients(own), stop_faint_gradients(other)
     return torch.sigmoid(((own + FLOOR).log() - (other + FLOOR).log()) * power)
 
 
@@ -71,6 +75,7 @@ def _shared(z: Tensor, own: Tensor, other: Tensor) -> Tensor:
 
 @fused
 def _shared_gradients(z: Tensor, own: Tensor, other: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    own, other = stop_faint_gradients(own), stop_faint_gradients(other)
     total = own + other + 2 * FLOOR
     mask, rest = (own + FLOOR) / total, (other + FLOOR) / total
     along_z = torch.addcmul(grad.real * z.real, grad.imag, z.imag)

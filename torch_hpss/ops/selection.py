@@ -138,9 +138,6 @@ class _Scratch(threading.local):
     def __init__(self) -> None:
         self.buffers: dict[int, Tensor] = {}
         self.network = lru_cache(32)(self._build)
-        # glibc hands freed memory back to the system until it has seen one block this large freed. Until then
-        # page faults on temporaries are a quarter of a layer's time, with kernels too. It is never touched.
-        torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
     def _build(self, shape: tuple[int, int, int], size: int, dtype: torch.dtype) -> Network:
         def buffer(index: int, elements: int) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.formulas import can_fuse, fused
+from . import matrix_fft
 from .blocks import apply_own_gradient
 from .checks import MAX_N_FFT, HPSSError, whole
 from .framing import are_whole_hops, cut_frames, join_frames, restore_from_hops, under_envelope
@@ -18,14 +19,14 @@ def real_fft(frames: Tensor) -> Tensor:
     if frames.numel() == 0:
         half = frames[..., : frames.shape[-1] // 2 + 1]
         return torch.complex(half, half)
-    return torch.fft.rfft(frames)
+    return matrix_fft.rfft(frames) if matrix_fft.is_quicker_in_onnx(frames.shape[-1]) else torch.fft.rfft(frames)
 
 
 def inverse_real_fft(spectra: Tensor, size: int) -> Tensor:
     """`irfft`, for `spectra` that have `real_ends`."""
     if spectra.numel() == 0:
         return spectra.real[..., :1].expand(*spectra.shape[:-1], size)
-    return torch.fft.irfft(spectra, size)
+    return matrix_fft.irfft(spectra, size) if matrix_fft.is_quicker_in_onnx(size) else torch.fft.irfft(spectra, size)
 
 
 @fused
@@ -117,6 +118,11 @@ class STFT:
                 "use half the window or less"
             )
         self._extra = self.hop_length - 1 if cover_end else 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "window" in state:  # as the first release pickled it
+            state["taper"] = Taper(state.pop("window"), state["win_length"], state["n_fft"])
+        self.__dict__.update(state)
 
     def __repr__(self) -> str:
         return f"n_fft={self.n_fft}, hop_length={self.hop_length}"

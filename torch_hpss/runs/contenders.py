@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 from ..data.datasets import Song
 from ..data.estimates import Estimates
-from ..data.parts import is_plain
-from ..evaluation.scores import IDEAL, SCALED
+from ..data.parts import StemFile, is_plain
+from ..data.stem_names import is_known
+from ..evaluation.scores import IDEAL, PARTS, SCALED
 from ..ops.checks import HPSSError
 from .config import Config, EvaluateSection
-from .files import stamp
 from .inputs import as_paths
 from .ledger import Task
 from .methods import Variant, choose_methods
 from .outcome import PathLike, UsageError
+from .stamps import stamp
 
 
 class Contender(NamedTuple):
@@ -36,7 +37,7 @@ class Contender(NamedTuple):
         marks = stamp([*(file.path for file in song.files), *responses, *(file.path for file in estimated)])
         if not all(is_plain([file.label for file in files]) for files in (song.files, estimated) if files):
             # Where there is a choice among files, their labels decide the score too.
-            marks.append([file.label for file in (*song.files, *estimated)])
+            marks.append([_mark(file) for file in (*song.files, *estimated)])
         name = f"{_folder_name(self.label)}/test/{song.name}.json"  # museval's stores look under test/ alone
         return Task("evaluate", name, name, marks, self.settings)
 
@@ -66,6 +67,11 @@ def choose_contenders(
             f"two rows would be called {label!r}; give a method a `label`, or rename the estimates' folder"
         )
     return contenders
+
+
+def _mark(file: StemFile) -> str:
+    """A label that is not a usual one comes with its part, which a later release may judge otherwise."""
+    return file.label if is_known(file.label) else f"{file.label}: {PARTS[file.is_percussive]}"
 
 
 def _folder_name(label: str) -> str:

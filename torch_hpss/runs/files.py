@@ -2,25 +2,11 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from ..data.manifest import STATE_FOLDER
 from .outcome import UsageError
-
-
-def stamp(paths: Iterable[Path]) -> list[Any]:
-    """Each file's size and modification time, or `None` for one that is not there."""
-
-    def one(path: Path) -> list[int] | None:
-        try:
-            status = path.stat()
-        except OSError:
-            return None
-        return [status.st_size, status.st_mtime_ns]
-
-    return [one(path) for path in paths]
 
 
 def replace_whole(path: Path, write: Callable[[Path], object]) -> None:

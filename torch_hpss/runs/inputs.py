@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..data.discovery import list_audio
+from ..data.reading import why_dead
 from .outcome import PathLike
 from .progress import Tracker
 
@@ -32,30 +33,33 @@ def folded(name: str) -> str:
 def find_inputs(given: Sequence[Path], include: str | None, tracker: Tracker) -> list[Input]:
     """Each file once. In folders, `include` narrows the search, and what is not audio is counted."""
     found: dict[str, Input] = {}
-    names = _names_of_files([path for path in given if not path.is_dir()])
     for path in given:
-        for one in [Input(path, names[path])] if path in names else _search(path, include, tracker):
+        for one in _search(path, include, tracker) if path.is_dir() else [Input(path, PurePosixPath(path.name))]:
             found.setdefault(os.path.abspath(one.path), one)
-    return list(found.values())
+    return _told_apart(list(found.values()))
 
 
-def _names_of_files(files: Sequence[Path]) -> dict[Path, PurePosixPath]:
-    """Each one's own name; or where several share it, as songs' mixture.wav do, its path below their common folder."""
+def _told_apart(inputs: list[Input]) -> list[Input]:
+    """Inputs of one name from several folders, as songs' mixture.wav are, keep the folders in which they differ."""
     namesakes = defaultdict(list)
-    for path in files:
-        namesakes[folded(path.stem)].append(path)
-    names: dict[Path, PurePosixPath] = {}
-    for group in namesakes.values():
-        folders = [Path(os.path.abspath(path)).parent.parts[1:] for path in group]  # less the root or the drive
+    for index, one in enumerate(inputs):
+        namesakes[folded(os.path.splitext(one.below)[0])].append(index)
+    for group in (group for group in namesakes.values() if len(group) > 1):
+        # The folders that were given, less the root or the drive.
+        folders = [Path(os.path.abspath(inputs[i].path)).parts[1 : -len(inputs[i].below.parts)] for i in group]
         shared = len(list(takewhile(lambda level: len(set(level)) == 1, zip(*folders))))
-        names |= {path: PurePosixPath(*folder[shared:], path.name) for path, folder in zip(group, folders)}
-    return names
+        for index, folder in zip(group, folders):
+            inputs[index] = inputs[index]._replace(below=PurePosixPath(*folder[shared:], inputs[index].below))
+    return inputs
 
 
 def _search(folder: Path, include: str | None, tracker: Tracker) -> list[Input]:
     listing = list_audio(folder, video=True)
     for error in listing.errors:
         tracker.refuse(f"{error.filename}: {error.strerror}")
+    for link in listing.dead_links:
+        tracker.refuse(f"{link}: {why_dead(link)}")
+    tracker.warn(*listing.notes())
     tracker.outcome.passed_over = dict(Counter(tracker.outcome.passed_over) + listing.passed_over)
     files = [path for paths in listing.folders.values() for path in paths]
     if include:

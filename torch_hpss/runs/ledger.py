@@ -1,11 +1,12 @@
 """Which tasks of an output folder are done, and which files each one owns."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from ..data.manifest import Entry
-from .files import stamp
 from .journal import Journal
+from .stamps import agree
 
 
 class Task(NamedTuple):
@@ -38,10 +39,19 @@ class Ledger:
         entry = self.entry(task)
         if task.stamp is None or entry["status"] != "done":
             return False
-        if (entry["name"], entry["stamp"], entry["settings"]) != (task.name, task.stamp, task.settings):
+        if not agree([entry["name"], entry["stamp"], entry["settings"]], [task.name, task.stamp, task.settings]):
             return False
-        found = stamp(self.out / name for name in entry["files"])
-        return [mark and mark[0] for mark in found] == list(entry["files"].values())
+        try:
+            return all((self.out / name).stat().st_size == size for name, size in entry["files"].items())
+        except OSError:
+            return False
+
+    def renew_stamps(self, done: Iterable[Task]) -> None:
+        """Add the digests that an earlier release's stamps lack, so that the next change of content is seen."""
+        if dated := [task for task in done if self.entry(task)["stamp"] != task.stamp]:
+            with self.journal.locked():
+                for task in filter(self.is_done, dated):
+                    self.record(task, "done", files=self.entry(task)["files"], result=self.result(task))
 
     def result(self, task: Task) -> dict[str, Any]:
         return dict(self.entry(task)["result"])

@@ -63,7 +63,7 @@ def choose_methods(
     try:
         sections = _sections(config, list(dict.fromkeys(names)), Path(weights) if weights else None)
         if weights:
-            sections = _with_weights(sections, Path(weights))
+            sections = _with_weights(sections, Path(weights), names)
         points = sum(math.prod(map(len, section.grid.values())) for section in sections)
         if points > MAX_GRID_POINTS:
             raise HPSSError(f"the grid has {points:,} points, and the limit is {MAX_GRID_POINTS:,}")
@@ -96,11 +96,14 @@ def _sections(config: Config, names: list[str], weights: Path | None) -> list[Me
     return [with_top_level_options(name) for name in names or [method_in(file) if file else DEFAULT_METHOD]]
 
 
-def _with_weights(sections: list[MethodSection], weights: Path) -> list[MethodSection]:
-    """`sections`, with the file given to those of the method that it is for."""
+def _with_weights(sections: list[MethodSection], weights: Path, names: Sequence[str]) -> list[MethodSection]:
+    """`sections`, with the file given to those of its method. If "neural" is named twice, they are also kept as is."""
     method = method_in(weights)
     if all(section.name != method for section in sections):
         raise HPSSError(f"{weights}: these weights are for the method {method!r} alone, not {sections[0].name!r}")
+    if method == "neural" and names.count(method) > 1:
+        own = [section for section in sections if section.name == method]
+        return sections + [x.updated(weights=weights, label=f"{x.label or method} {weights.stem}") for x in own]
     return [section.updated(weights=weights) if section.name == method else section for section in sections]
 
 

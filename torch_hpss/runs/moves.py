@@ -10,12 +10,13 @@ from ..data.sources import Sum
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from .files import digest
+from .stamps import agree
 
 
 def has_moved_to(entry: Entry, path: Path, marks: Any, out: Path) -> bool:
     """Whether the input of `entry` is gone, and `path`, whose stamp is `marks`, has its content."""
     gone = not os.path.exists(os.path.normpath(os.path.join(os.path.abspath(out), entry["input"])))
-    if not (gone and entry["status"] == "done" and entry["stamp"] == marks):
+    if not (gone and entry["status"] == "done" and agree(entry["stamp"], marks)):
         return False
     try:
         known = entry["result"].get("sha256")

@@ -9,10 +9,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from ..data.manifest import MANIFEST, STATE_FOLDER, Entry, comparable
-from .files import replace_whole, stamp
+from .files import replace_whole
 from .inputs import Input, folded
 from .ledger import Ledger, Task
 from .moves import has_moved_to
+from .stamps import stamp
 
 _RESERVED = (MANIFEST, STATE_FOLDER, "scores.json")
 

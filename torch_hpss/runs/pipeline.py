@@ -9,12 +9,12 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
+from ..host.threads import Threads
 from ..ops import checks
 from ..ops.checks import HPSSError
 from .outcome import UsageError
@@ -130,7 +130,7 @@ class _Queue:
 
 class Pipeline:
     def __init__(self, readers: int, writers: int) -> None:
-        self._readers, self._writers = readers, ThreadPoolExecutor(writers, "write")
+        self._readers, self._writers = readers, Threads(writers, "write")
         self._reading, self._writing = _Side(SONG_SAMPLES, readers), _Side(2 * SONG_SAMPLES, writers)
         self._threads: list[threading.Thread] = []
         self._fatal: BaseException | None = None

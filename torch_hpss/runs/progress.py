@@ -23,6 +23,7 @@ class Tracker:
     def pending(self, tasks: Sequence[Task]) -> set[str]:
         """Start the count, and give the inputs among `tasks` that still need doing."""
         left = {task.input for task in tasks if not self.ledger.is_done(task)}
+        self.ledger.renew_stamps(task for task in tasks if task.input not in left)
         self._total, self._ended = len(tasks), len(tasks) - len(left)
         self.outcome.skipped = self._ended
         self.say(None)

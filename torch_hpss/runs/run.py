@@ -52,9 +52,12 @@ class Run:
         mine = self.team.share(units)
         left = self.tracker.pending([task for unit in mine for task in tasks_of(unit)])
         todo = [unit for unit in mine if any(task.input in left for task in tasks_of(unit))]
+        return todo[::-1] if self.has_company() else todo  # start from the other end, and meet that run in the middle
+
+    def has_company(self) -> bool:
+        """Whether this is a lone process, and another run is at work in its folder."""
         with self.ledger.journal.locked():
-            has_company = self.team.size == 1 and self.ledger.journal.live_neighbours()
-        return todo[::-1] if has_company else todo  # start from the other end, and meet that run in the middle
+            return self.team.size == 1 and bool(self.ledger.journal.live_neighbours())
 
     def pipeline(self) -> Pipeline:
         return Pipeline(self.readers, self.writers)

@@ -1,12 +1,12 @@
 """What training asks of its data, and how batches are made ahead of the step that needs them."""
 
 from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from ..host.threads import Threads
 from ..ops.checks import HPSSError
 
 
@@ -36,7 +36,7 @@ def batches_ahead(
                 raise batch
             yield batch
     elif steps:
-        with ThreadPoolExecutor(1) as thread:
+        with Threads(1) as thread:
             coming = thread.submit(material.batch, steps[0], rank)
             for step in steps[1:]:
                 batch, coming = coming.result(), thread.submit(material.batch, step, rank)

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -20,9 +19,11 @@ from ..data.sources import Source
 from ..data.stem_names import DRUMS
 from ..data.writing import write_stems
 from ..evaluation.scores import PARTS
+from ..host.threads import Threads
 from ..ops.blocks import spans
-from ..runs.files import replace_whole, stamp
+from ..runs.files import replace_whole
 from ..runs.pipeline import thread_count
+from ..runs.stamps import stamp
 
 
 class SongParts(NamedTuple):
@@ -49,7 +50,7 @@ def open_parts(songs: Sequence[Song], rate: int | None, cache: Path, say: Callab
     """Every song at `rate`, or else at the first one's. Processes that share `cache` share the decoding."""
     cache.mkdir(parents=True, exist_ok=True)
     opened = [_open(cache, rate, songs[0])]
-    threads = ThreadPoolExecutor(thread_count("readers", None))
+    threads = Threads(thread_count("readers", None))
     try:
         opened += threads.map(partial(_open, cache, opened[0].percussive.rate), songs[1:])
     finally:

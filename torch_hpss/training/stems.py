@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.datasets import Song, find_songs
+from ..data.datasets import Song, survey
+from ..data.subsets import MUSDB18_VALIDATION
 from ..ops.checks import HPSSError, one_of
 from ..runs.config import TrainSection
 from ..runs.files import make_folder
@@ -16,23 +17,6 @@ from .decoded import decoded_folder, open_parts
 from .settings import DEFAULT_VALIDATION
 
 _VALIDATION_SECONDS = 30
-MUSDB18_VALIDATION = (
-    "Actions - One Minute Smile",
-    "Alexander Ross - Goodbye Bolero",
-    "ANiMAL - Rockshow",
-    "Clara Berry And Wooldog - Waltz For My Victims",
-    "Fergessen - Nos Palpitants",
-    "James May - On The Line",
-    "Johnny Lokke - Promises & Lies",
-    "Leaf - Summerghost",
-    "Meaxic - Take A Step",
-    "Patrick Talbot - A Reason To Leave",
-    "Skelpolu - Human Mistakes",
-    "Traffic Experiment - Sirens",
-    "Triviul - Angelsaint",
-    "Young Griffo - Pennies",
-)
-"""The songs of MUSDB18's training set that its authors set apart, as the `musdb` package lists them."""
 
 
 def validation_names(songs: Sequence[Song], section: TrainSection) -> set[str]:
@@ -63,7 +47,7 @@ class StemMaterial:
     def __init__(
         self, dataset: Path, section: TrainSection, earlier: dict[str, Any], out: Path, say: Callable[[str], object]
     ) -> None:
-        found = find_songs(dataset)
+        found = survey(dataset).present(say)
         if not (songs := [song for song in found if song.subset != "test"]):
             say(f"{dataset} has only test songs, so training uses those; scores on them will no longer be fair")
             songs = found

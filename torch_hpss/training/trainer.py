@@ -40,7 +40,7 @@ class Trainer:
         self.loss: nn.Module
         self.optimisers: dict[str, torch.optim.Optimizer]
         if isinstance(model, NeuralHPSS):
-            self.result = copy.deepcopy(model).requires_grad_(False)
+            self.result = copy.deepcopy(model)
             self.loss = NeuralLoss(model, network_precision(section.precision, device))
             hidden = model.network.hidden_matrices()
             others = [p for p in model.parameters() if not any(p is matrix for matrix in hidden)]
@@ -65,7 +65,7 @@ class Trainer:
         if self.result is not self.model:
             span = min(_AVERAGED_STEPS, 1 + self.step / 10)  # short at first, so that the start is soon forgotten
             for average, weight in zip(self.result.parameters(), self.model.parameters()):
-                average.lerp_(weight.detach(), 1 / span)
+                average.detach().lerp_(weight.detach(), 1 / span)
 
     def tensors(self) -> dict[str, Tensor]:
         """All that a checkpoint needs but the step."""

@@ -4,21 +4,22 @@ from statistics import fmean
 
 import torch
 
+from ..evaluation.aggregate import out_of
 from ..evaluation.scores import PARTS, SongScores
 from ..ops.checks import HPSSError
 from ..ops.layer import Separator
 from .batches import Material
 
 
-def validate(model: Separator, material: Material, device: torch.device) -> float:
-    """The mean over validation songs and parts of museval SDR."""
-    values = []
+def validate(model: Separator, material: Material, device: torch.device) -> tuple[float, str]:
+    """The mean over validation songs and parts of museval SDR, and how many songs have one: "2 of 3 songs"."""
+    songs = []
     for parts in material.validation():
         with torch.no_grad():
             estimates = torch.stack(model(parts.sum(0, keepdim=True).to(device))).cpu()
         scores = SongScores()
         scores.add(PARTS, parts[:, None], estimates, material.rate)
-        values += [sdr for metrics in scores.medians().values() if (sdr := metrics["SDR"]) is not None]
-    if not values:
+        songs.append([sdr for metrics in scores.medians().values() if (sdr := metrics["SDR"]) is not None])
+    if not any(songs):
         raise HPSSError("no validation song can be scored: each has a silent part; name others under train.validation")
-    return fmean(values)
+    return fmean(sdr for song in songs for sdr in song), out_of(sum(map(bool, songs)), len(songs))

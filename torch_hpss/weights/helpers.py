@@ -2,16 +2,18 @@
 
 import copy
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
+from ..host.process import survive_forks
+from ..host.threads import Threads
 from ..ops.blocks import is_traced
 
 Network = TypeVar("Network", bound=nn.Module)
+T = TypeVar("T")
 
 
 class Helper(Generic[Network]):
@@ -35,11 +37,15 @@ class Helper(Generic[Network]):
         return self._network if x.is_cpu else cast(Network, _moved(self._network, x.device))
 
 
+def without_modes(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, making plain tensors even under the meta device, fake tensors or inference mode."""
+    survive_forks()
+    return Threads(1).submit(function, *arguments).result()  # torch's modes belong to a thread
+
+
 @lru_cache(maxsize=8)
 def _loaded(load: Callable[..., nn.Module], *arguments: Hashable) -> nn.Module:
-    # torch's modes belong to a thread. A new one makes plain tensors even under the meta device or inference mode.
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(lambda: load(*arguments).cpu().requires_grad_(False)).result()
+    return without_modes(load, *arguments)
 
 
 @lru_cache(maxsize=32)

@@ -4,7 +4,6 @@ import ctypes
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from llvmlite import binding
 
+from ...host.threads import Threads
 from .cache import cached
 from .code import Code
 
@@ -56,11 +56,20 @@ def _torch_parallel_for() -> Any:
     return None
 
 
+def _provide_stack_probe() -> None:
+    """On Windows, a function with a large stack frame calls `__chkstk`. LLVM would abort if it could not find that."""
+    system = getattr(ctypes, "windll", None)
+    if (probe := getattr(system and system.ntdll, "__chkstk", None)) is None:
+        raise RuntimeError("a kernel needs __chkstk, which this system does not provide")
+    binding.add_symbol("__chkstk", ctypes.cast(probe, ctypes.c_void_p).value)
+
+
 class Kernel:
     def __init__(self, write: Callable[..., Code], *settings: object) -> None:
         """The function `write(*settings)`. The `repr` of the settings must tell it from any other."""
         triple = binding.get_process_triple()
         with _compiling:
+            binding.check_jit_execution()  # where a policy forbids executable memory, a kernel would crash
             name, features, _ = processor()
             machine = binding.Target.from_triple(triple).create_target_machine(name, features, opt=2, jit=True)
 
@@ -70,6 +79,8 @@ class Kernel:
                 return machine.emit_object(module)
 
             compiled = cached(repr((binding.llvm_version_info, triple, processor(), settings)), machine_code)
+            if b"__chkstk" in compiled:
+                _provide_stack_probe()
             self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)  # it owns the code
             self._engine.add_object_file(binding.ObjectFileRef.from_data(compiled))
             self._engine.finalize_object()
@@ -87,5 +98,5 @@ class Kernel:
                 raise RuntimeError("torch could not run a kernel on its threads")
         else:
             ends = [tasks * thread // threads for thread in range(threads + 1)]
-            with ThreadPoolExecutor(threads) as pool:  # a lasting pool would not survive a fork
+            with Threads(threads) as pool:  # a lasting pool would not survive a fork
                 list(pool.map(self._function, ends, ends[1:], [arguments] * threads))

@@ -1,0 +1,76 @@
+"""What we change in a process, as docs/hosts.md lists it. Each waits for first use, so importing changes nothing."""
+
+import mmap
+import os
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_known_process = os.getpid()
+
+
+def survive_forks() -> None:
+    """Call it before any work with tensors. A forked child then computes on one thread, as a DataLoader's worker does.
+
+    A child inherits OpenMP's record of its parent's threads, but not the threads, and would wait for them for ever.
+    """
+    _watch_for_forks()
+    if os.getpid() != _known_process:  # it was forked before our first use, perhaps after its parent's use of torch
+        _enter_child()
+
+
+@cache
+def _watch_for_forks() -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_enter_child)
+
+
+def _enter_child() -> None:
+    global _known_process
+    _known_process = os.getpid()
+    torch.set_num_threads(1)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Have glibc reuse the memory of our temporaries, unless `TORCH_HPSS_KEEP_HEAP` is 0.
+
+    It returns each freed block to the system until it has seen a larger one freed. Until then, page faults are a
+    quarter of a layer's time. This block is just under the largest that counts, and is never touched.
+    """
+    if os.environ.get("TORCH_HPSS_KEEP_HEAP") != "0":
+        torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
+
+@cache
+def avoid_generated_convolutions() -> None:
+    """Where a policy forbids executable memory, switch torch's oneDNN off, since every convolution would fail in it."""
+    if sys.platform == "linux":
+        try:
+            mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE, mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC).close()
+        except PermissionError:
+            torch._C._set_mkldnn_enabled(False)
+
+
+def cpu_by_default() -> AbstractContextManager[Any]:
+    """Make new tensors on the CPU, whatever `torch.set_default_device` says. It costs nothing if that is unset."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+def on_cpu_by_default(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` under `cpu_by_default`, for work on files, whose samples are on the CPU."""
+
+    @wraps(function)
+    def run(*arguments: P.args, **options: P.kwargs) -> T:
+        survive_forks()
+        with cpu_by_default():
+            return function(*arguments, **options)
+
+    return run
