@@ -17,6 +17,14 @@ from torch_hpss import create, use_kernels
 from .harness import Setup, ms, table, times
 
 HOT = {"median": 44100, "music": 44100, "iterative": 44100, "tfmbss": 16000}
+_MANY_LENGTHS = """
+import random, re, sys, torch, torch_hpss
+layer = torch_hpss.create(sys.argv[1], sample_rate=16000).requires_grad_(False)
+for count, length in enumerate(random.Random(0).sample(range(8000, 80000), 2000), 1):
+    layer(torch.randn(length))
+    if count in (200, 2000):
+        print(int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024)
+"""
 _COMPILE = """
 import sys, time, torch, torch_hpss
 layer, x = torch_hpss.create(sys.argv[1], sample_rate=44100), torch.randn(8, 176400, device=sys.argv[2])
@@ -129,6 +137,14 @@ def memory(setup: Setup) -> str:
     return f"{table(header, rows)}\n\n`MedianHPSS` on 1,323,000 samples, without gradients: {by_kernel}."
 
 
+def many_lengths(setup: Setup) -> str:
+    rows = []
+    for name in ("neural", "learned", "median", "iterative"):
+        early, late = map(float, subprocess.check_output([sys.executable, "-c", _MANY_LENGTHS, name]).split())
+        rows.append([f"`{name}`", f"{early:,.0f} MB", f"{late:,.0f} MB", f"{late / early - 1:.1%}"])
+    return table(["Layer", "Peak after 200 clips", "after 2,000", "Growth"], rows)
+
+
 def compiling(setup: Setup) -> str:
     rows = []
     for name in ("median", "iterative"):
@@ -140,4 +156,11 @@ def compiling(setup: Setup) -> str:
     return table(["Layer", "First call, empty cache", "Compiled", "Eager"], rows)
 
 
-TABLES = {"growth": growth, "launches": launches, "start-up": start_up, "memory": memory, "compile": compiling}
+TABLES = {
+    "growth": growth,
+    "launches": launches,
+    "start-up": start_up,
+    "memory": memory,
+    "many-lengths": many_lengths,
+    "compile": compiling,
+}

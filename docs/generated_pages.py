@@ -14,7 +14,7 @@ from torch_hpss.librosa import decompose, effects
 from torch_hpss.ops.layer import Separator
 
 SHARED = {
-    "Every separating layer": (Separator, ["forward"]),
+    "Every separating layer": (Separator, ["forward", "reset_parameters"]),
     "Single-channel layers": (MaskingSeparator, ["masks", "spectrograms"]),
     "Multichannel layers": (SpatialSeparator, ["demixing", "demix", "spectrograms", "masks"]),
 }

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import two_microphones
+from helpers import RATE, two_microphones
 
 from torch_hpss import DrumDetector, HPSSFeatures, StreamingHPSS, create
 from torch_hpss.registry import METHODS, parameters_of
@@ -11,7 +11,7 @@ LOW_RATE = 2000
 every_name = pytest.mark.parametrize("name", METHODS)
 SPATIAL = [name for name, method in METHODS.items() if len(method.layer.axes) == 2]
 GUIDED = ("array", "tfmbss-neural")
-"""Their network finds no drums in noise, so their demixing of it magnifies rounding errors."""
+"""Their network finds no drums in noise, so a test of their rounding errors takes `with_music`."""
 
 
 def build(name, **options):
@@ -28,6 +28,12 @@ def noise(*batch, length=3000, dtype=torch.float32):
     """(*batch, 2, length), with a level that comes and goes."""
     swell = 1.1 + torch.sin(torch.arange(length) / 90 + 6 * torch.rand(*batch, 2, 1))
     return (torch.randn(*batch, 2, length) * swell).to(dtype)
+
+
+def with_music(name):
+    """A guided layer, and a batch of two recordings in which its network finds the drums."""
+    x = two_microphones().sum(0)
+    return create(name, sample_rate=RATE, n_iter=3), torch.stack([x, x.flip(0).roll(777, -1)])
 
 
 SUBJECTS = [*METHODS, "features", "stream", "detector"]

@@ -1,6 +1,7 @@
 """What Python users call besides the layers, and what the command line says about itself."""
 
 import inspect
+import pickle
 import re
 
 import librosa as peer
@@ -167,3 +168,27 @@ def test_files_of_one_name_keep_their_songs_names_and_drums_counts_its_hits(cli,
     ]
     assert status == 0
     assert f" {3 * onsets[0].read_text().count('kick')} kick" in said
+
+
+@pytest.mark.parametrize("bits", [16, 24])
+def test_integer_samples_at_full_scale_come_back_from_flac_exactly(tmp_path, bits):
+    top = 2 ** (bits - 1)
+    samples = torch.cat([torch.tensor([-top, top - 1]), torch.randint(-top, top, (500,))]) / top
+    torch_hpss.save(tmp_path / "a.flac", samples, RATE)
+    assert torch.equal(torch_hpss.load(tmp_path / "a.flac")[0][0], samples)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "int64"])
+def test_integer_spectrograms_give_librosas_results(dtype):
+    magnitudes = np.random.default_rng(0).integers(0, 200, (40, 50)).astype(dtype)
+    ours, theirs = (np.stack(package.decompose.hpss(magnitudes)) for package in (librosa, peer))
+    assert ours.dtype == theirs.dtype
+    assert_near(ours, theirs)
+
+
+def test_librosas_own_error_type_catches_ours_even_from_another_process():
+    for call in (librosa.effects.harmonic, librosa.decompose.hpss):
+        with pytest.raises(peer.ParameterError, match="margin") as caught:
+            call(np.ones((40, 3000)), margin=0.5)
+        returned = pickle.loads(pickle.dumps(caught.value))
+        assert all(isinstance(returned, kind) for kind in (peer.ParameterError, librosa.ParameterError, HPSSError))

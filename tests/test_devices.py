@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from helpers import RATE, assert_near, song
-from layers import GUIDED, SPATIAL, build, every_name, noise
+from layers import GUIDED, SPATIAL, build, every_name, noise, with_music
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -131,6 +131,7 @@ def with_tf32(func, args, kwargs):
 def test_tf32_changes_nothing_in_a_multichannel_layer_but_its_networks(name, channels):
     layer, panned = build(name), song(0.5) * torch.tensor([[1.0], [0.5], [0.2]])[:channels]
     spread = panned + 0.1 * torch.randn_like(panned)
+    layer, spread = with_music(name) if name in GUIDED else (layer, spread)
     expected = output_and_gradient(layer, spread)
     torch.set_float32_matmul_precision("high")
     try:
@@ -139,9 +140,8 @@ def test_tf32_changes_nothing_in_a_multichannel_layer_but_its_networks(name, cha
             emulated, peak = output_and_gradient(layer, spread), layer(panned).harmonic.abs().max()
     finally:
         torch.set_float32_matmul_precision("highest")
-    has_networks = name in GUIDED
-    assert has_networks or all(map(torch.equal, emulated, exact))
-    assert_near(emulated[0], expected[0], 2e-2 if has_networks else 1e-3)
+    assert name in GUIDED or all(map(torch.equal, emulated, exact))
+    assert_near(emulated[0], expected[0], 1e-3)
     assert peak < 3 * panned.abs().max()
 
 

@@ -90,6 +90,27 @@ def test_sections_join_without_lost_or_doubled_hits(monkeypatch):
     assert tally(demo_onsets(16.0)["kick"], found["kick"].times.tolist()).f == 1
 
 
+def test_a_hit_at_the_very_start_or_just_before_the_end_is_found(mixture):
+    detect = DrumDetector(sample_rate=RATE)
+    for drum in ("kick", "snare"):
+        for time in demo_onsets()[drum][4:6]:
+            cut = round(time * RATE)
+            assert 0 <= detect(mixture[cut : cut + 2 * RATE])[drum].times[0] < 0.006
+            assert time - 0.01 < detect(mixture[: cut + RATE // 20])[drum].times[-1] < time + 0.01
+
+
+def test_a_hit_on_a_seam_is_kept_once_whichever_side_each_section_puts_it(monkeypatch):
+    monkeypatch.setattr(detector, "SECTION_SECONDS", 6)
+    for errors in ((0.002, -0.002), (-0.002, 0.002)):
+        moments = iter([6 + errors[0], detector.MARGIN_SECONDS + errors[1]])
+
+        def one_hit(*_, moments=moments):
+            return dict.fromkeys(DRUMS, candidates.Hits(torch.tensor([next(moments)]), torch.ones(1), torch.ones(1, 1)))
+
+        monkeypatch.setattr(DrumDetector, "_detect", one_hit)
+        assert times(DrumDetector(sample_rate=1000)(torch.ones(12000)))["kick"] == [pytest.approx(6, abs=0.003)]
+
+
 def test_the_papers_method_is_level_free_and_adapts(mixture):
     found = {m: DrumDetector(sample_rate=RATE, method=m)(mixture) for m in ("paper", "seed")}
     assert times(DrumDetector(sample_rate=RATE, method="paper")(mixture / 1024)) == times(found["paper"])

@@ -4,6 +4,7 @@ import copy
 import itertools
 import os
 import pickle
+import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ import pytest
 import torch
 from formulas import assert_formulas_agree, assert_medians_agree, elementary, stencil
 from helpers import RATE, assert_near, song
-from layers import build, every_name, noise
+from layers import GUIDED, build, every_name, noise, with_music
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_hpss import MedianHPSS, StreamingHPSS, functional, kernels_in_use, use_kernels
@@ -86,18 +87,19 @@ def test_a_bound_formula_writes_its_output_and_nothing_around_it(width):
 
 
 @every_name
-@pytest.mark.parametrize("lengths", [None, [3000, 1700]])
-def test_every_layer_equals_its_tensor_form(name, lengths):
+@pytest.mark.parametrize("padded", [False, True])
+def test_every_layer_equals_its_tensor_form(name, padded):
     layer, x, outcomes = build(name), torch.stack([noise(), noise()]), []
     x = x + x.roll(1, -1).flip(-2)  # so that it has a direction
+    layer, x = with_music(name) if name in GUIDED else (layer, x)
+    lengths = [x.shape[-1], x.shape[-1] * 17 // 30] if padded else None
     for enabled in (True, False):
         with use_kernels(enabled):
             leaf = x.clone().requires_grad_()
             with torch.no_grad():
                 output = layer(x, lengths).harmonic
             outcomes.append((output, torch.autograd.grad(layer(leaf, lengths).harmonic.square().sum(), leaf)[0]))
-    shares = {"array": (2e-3, 5e-2), "tfmbss-neural": (5e-3, 5e-2)}.get(name, (1e-5, 1e-3))
-    for actual, expected, share in zip(*outcomes, shares):
+    for actual, expected, share in zip(*outcomes, (1e-5, 1e-3)):
         assert (actual - expected).norm() < share * expected.norm()
 
 
@@ -224,3 +226,40 @@ def test_a_kernel_that_fails_to_build_or_differs_gives_way_with_one_warning(faul
         MedianHPSS()(0 * song())
     assert (len(caught), kernels_in_use()) == (1, "tensor")
     assert torch.equal(MedianHPSS()(song()).harmonic, expected)
+
+
+@pytest.mark.usefixtures("fresh")
+@pytest.mark.parametrize("name", ["median", "iterative", "tfmbss", "neural"])
+def test_a_gpus_first_use_check_takes_a_few_megabytes_whatever_the_input(name, monkeypatch):
+    layer, x, sizes, probe = build(name), noise(3, length=30000), [], backends._probe
+    expected = layer(x).harmonic.detach()
+    plans._plan.cache_clear()
+    monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cpu"]._replace(self_checking=True))
+    monkeypatch.setattr(backends, "_PROBE_SIZE", 20)
+    monkeypatch.setattr(backends, "_probe", lambda *given: sizes.append(made := probe(*given)) or made)
+    assert torch.equal(layer(x).harmonic, expected)
+    assert 0 < max(made.untyped_storage().nbytes() for made in sizes) < 8 * 2 * 2 * 22 * 22
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "DefaultCPUAllocator: not enough memory: you tried to allocate 9 bytes.",
+        "DefaultCPUAllocator: can't allocate memory: you tried to allocate 9 bytes.",
+        "MPS backend out of memory",
+        "std::bad_alloc",
+        "bad allocation",
+        "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate(handle)",
+    ],
+)
+def test_running_out_of_memory_is_known_on_every_system(message):
+    assert backends.is_out_of_memory(RuntimeError(message))
+    assert not backends.is_out_of_memory(RuntimeError("an illegal memory access was encountered"))
+
+
+@pytest.mark.usefixtures("fresh")
+@pytest.mark.skipif(platform.machine() != "x86_64" or sys.platform == "win32", reason="it compiles for Windows x64")
+def test_a_kernel_that_needs_windows_stack_probe_gives_way_where_there_is_none(monkeypatch):
+    monkeypatch.setattr(runtime.binding, "get_process_triple", lambda: "x86_64-pc-windows-msvc")
+    with pytest.warns(UserWarning, match="needs __chkstk"):
+        assert functional.median_filter(torch.tensor([1.0, 9.0, 2.0, 3.0]), 3).tolist() == [1, 2, 3, 3]

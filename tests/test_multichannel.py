@@ -12,10 +12,21 @@ from torch_hpss.bss.ilrma import seeded_factors
 from torch_hpss.bss.masks import JointMask, PaperExclusiveMask
 from torch_hpss.bss.recording import Recording
 from torch_hpss.data.demo import demo_song
+from torch_hpss.data.rooms import simulate_responses, source_images
 from torch_hpss.ops.matrices import from_planes, joint_diagonaliser, prox_log_det
 from torch_hpss.weights import helpers
 
-NAMES = ["array", "tfmbss", "tfmbss-neural", "tfmbss-joint", "tfmbss-iva", "auxiva", "ilrma"]
+LEAST_GAINS = {
+    "array": (23, 22.5),
+    "tfmbss": (7.5, 17),
+    "tfmbss-neural": (10, 16.5),
+    "tfmbss-joint": (7, 6.5),
+    "tfmbss-iva": (11, 11),
+    "auxiva": (11, 11),
+    "ilrma": (13.5, 2),
+}
+"""In dB over half the mixture, with the microphones in either order: about 1 dB under what each method gets."""
+NAMES = list(LEAST_GAINS)
 
 
 def mixture(channels, bins=17, frames=60):
@@ -114,7 +125,15 @@ def test_ilrma_equals_ssspy_from_the_same_start():
 def test_the_drums_come_out_second_from_either_side(name, swapped):
     images = two_microphones().flip(1) if swapped else two_microphones()
     parts = create(name, sample_rate=RATE)(images.sum(0))
-    assert sdr(images[1], parts.percussive) > sdr(images[1], images.sum(0) / 2) + 2
+    assert sdr(images[1], parts.percussive) > sdr(images[1], images.sum(0) / 2) + LEAST_GAINS[name][swapped]
+
+
+def test_the_labeller_gives_back_the_bands_that_one_source_has_alone():
+    """It gets 20.7 dB. The outputs in their own order, with no labeller, get 11.5."""
+    room = {"size": (5, 4.6, 2.6), "reverberation": 0.3, "spacing": 0.05, "angles": (50, 130), "distance": 1.8}
+    stems = demo_song(16000, 6.0)
+    harmonic, drums = source_images([stems.harmonic, stems.percussive], simulate_responses(16000, **room))
+    assert sdr(drums, create("array", sample_rate=16000)(harmonic + drums).percussive) > 20
 
 
 def test_a_demixing_applies_to_other_audio():
@@ -191,7 +210,7 @@ def test_the_median_guide_is_chosen_by_name_or_by_its_kernel():
     images = two_microphones()
     named, implied = (ArrayHPSS(n_fft=4096, **x)(images.sum(0)) for x in ({"guide": "median"}, {"kernel_size": 15}))
     assert torch.equal(named.harmonic, implied.harmonic)
-    assert sdr(images[1], named.percussive) > sdr(images[1], images.sum(0) / 2) + 2
+    assert sdr(images[1], named.percussive) > sdr(images[1], images.sum(0) / 2) + 4.5
 
 
 @pytest.mark.parametrize("name", ["array", "tfmbss-neural"])

@@ -6,8 +6,10 @@ from helpers import RATE, assert_near, sdr, song
 
 from torch_hpss import HPSSError, NeuralHPSS, create, functional
 from torch_hpss.data.demo import demo_song
+from torch_hpss.hpss.neural_blocks import BandBlock, convolve, random_values
 from torch_hpss.hpss.neural_features import Bands, Complex, describe
 from torch_hpss.hpss.neural_network import Network
+from torch_hpss.ops.parameters import start_from
 
 
 def test_weights_are_frozen_unless_asked_and_are_in_the_state_dict():
@@ -95,3 +97,19 @@ def test_it_exports():
     layer = NeuralHPSS(sample_rate=RATE)
     exported = torch.export.export(layer, (song(0.5),)).module()
     assert_near(exported(song(0.5, transpose=2))[0], layer(song(0.5, transpose=2)).harmonic)
+
+
+def test_clips_of_many_lengths_share_a_few_shapes_of_convolution(monkeypatch):
+    """torch keeps code for each shape, so with one for each length, memory would grow from clip to clip."""
+    shapes, convolution = set(), torch.nn.functional.conv2d
+    monkeypatch.setattr(
+        torch.nn.functional, "conv2d", lambda x, *a, **k: shapes.add(x.shape) or convolution(x, *a, **k)
+    )
+    layer = BandBlock(4, 2)
+    start_from(layer, random_values(layer, 0), pretrained=False)
+    for frames in range(256, 1024, 5):
+        x = torch.randn(1, 4, frames, 3)
+        weight, bias = layer.convolution.weight, layer.convolution.bias
+        expected = convolution(x, weight, bias, padding=(2, 1), dilation=(2, 1))
+        assert_near(convolve(layer.convolution, x, -2).detach(), expected.detach(), 1e-5)
+    assert len(shapes) <= 33

@@ -3,6 +3,7 @@ import torch
 from helpers import assert_near, song
 
 from torch_hpss import DrumDetector, HPSSError, HPSSFeatures, create, export_onnx
+from torch_hpss.ops import matrix_fft
 
 onnxruntime = pytest.importorskip("onnxruntime")
 LAYERS = {
@@ -20,6 +21,8 @@ def test_onnxruntime_gives_the_layers_result_at_any_batch_size_and_length(name, 
     layer = LAYERS[name]()
     export_onnx(layer, tmp_path / "model.onnx")
     assert [path.name for path in tmp_path.iterdir()] == ["model.onnx"]
+    operators = {node.op_type for node in pytest.importorskip("onnx").load(tmp_path / "model.onnx").graph.node}
+    assert ("DFT" in operators) == (name != "neural")  # whose window of 2160 samples is no power of two
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     assert name == "features" or all(output.shape == ["batch", "time"] for output in session.get_outputs())
     names = ["features"] if name == "features" else ["harmonic", "percussive"]
@@ -40,3 +43,13 @@ def test_what_cannot_be_exported_says_so_at_once(tmp_path, monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(HPSSError, match="pip install onnx onnxscript"):
         export_onnx(create("filter", sample_rate=8000), tmp_path / "model.onnx")
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.7.1"))
+    with pytest.raises(HPSSError, match=r"needs torch 2\.8 or later, and this is 2\.7\.1"):
+        export_onnx(create("filter", sample_rate=8000), tmp_path / "model.onnx")
+
+
+@pytest.mark.parametrize("size", [6, 45, 97, 720, 2160])
+def test_transforms_by_matrices_equal_torchs(size):
+    x = torch.randn(2, 3, size)
+    assert_near(matrix_fft.rfft(x), spectra := torch.fft.rfft(x), 1e-5)
+    assert_near(matrix_fft.irfft(spectra, size), x, 1e-5)

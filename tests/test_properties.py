@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 from helpers import RATE, assert_near, two_microphones
-from layers import GUIDED, SPATIAL, build, every_name, noise
+from layers import GUIDED, SPATIAL, build, every_name, noise, with_music
 
 from torch_hpss import create, functional
 from torch_hpss.registry import METHODS
@@ -60,8 +60,27 @@ def test_gradients_stay_finite_on_awkward_input(name, dtype):
 
 
 @every_name
+@pytest.mark.parametrize("silence", ["none", "a gap", "padding"])
+def test_second_derivatives_are_finite(name, silence):
+    x = noise(2, length=1500)
+    x[..., 400:1100] *= silence != "a gap"
+    harmonic = build(name)(x.requires_grad_(), [700, 1500] if silence == "padding" else None).harmonic
+    (gradient,) = torch.autograd.grad(harmonic.square().sum(), x, create_graph=True)
+    (second,) = torch.autograd.grad(gradient.square().sum(), x)
+    assert second.isfinite().all()
+    assert second.any()
+
+
+@every_name
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_vmap_equals_a_batch(name):
+    layer, x = build(name), noise(2, length=1500, dtype=torch.float64)
+    assert_near(torch.vmap(lambda item: torch.stack(layer(item)), out_dims=1)(x).detach(), result(layer, x), 1e-6)
+
+
+@every_name
 def test_scaling_the_input_scales_the_output(name):
-    x, layer = noise(dtype=torch.float64 if name in GUIDED else torch.float32), build(name)
+    layer, x = with_music(name) if name in GUIDED else (build(name), noise())
     for level in (1e-25, 3.0, 1e25):
         assert_near(result(layer, x * level) / level, result(layer, x), 2e-4)
 

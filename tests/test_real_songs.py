@@ -7,37 +7,38 @@ import pytest
 from torch_hpss import DrumDetector, jobs
 from torch_hpss.data.datasets import find_songs
 
+SLACK_DB = 0.05
+
 
 def test_single_channel_quality(data, tmp_path):
-    names = ["median", "music", "iterative", "long-range"]
+    names = ["median", "music", "iterative", "long-range", "filter"]
     methods = jobs.evaluate(data / "songs", tmp_path, methods=names).summary["methods"]
     sdr = {name: [part["SDR"] for part in method["scores"].values()] for name, method in methods.items()}
     for name, expected in {"median": [7.73, 3.13], "scaled mixture": [6.10, 1.28], "ideal mask": [14.49, 9.49]}.items():
         assert sdr[name] == pytest.approx(expected, abs=0.01)
-    gains = {name: fmean(parts) - fmean(sdr["median"]) for name, parts in sdr.items()}
-    assert gains["music"] > 2.5
-    assert min(gains["iterative"], gains["long-range"]) > -0.1
+    for name, documented in {"music": 8.18, "iterative": 5.43, "long-range": 6.05, "filter": 6.08}.items():
+        assert fmean(sdr[name]) > documented - SLACK_DB, name
 
 
-@pytest.mark.parametrize(("rate", "least"), [(None, 9.5), (16000, 8.5)])
-def test_neural_quality(data, tmp_path, rate, least):
-    """`music` gets 8.2 dB at either rate."""
+@pytest.mark.parametrize(("rate", "documented"), [(None, 9.88), (16000, 9.81)])
+def test_neural_quality(data, tmp_path, rate, documented):
     config = {"evaluate": {"sample_rate": rate, "ideal_mask": False}}
     scores = jobs.evaluate(data / "songs", tmp_path, config=config).summary["scores"]
-    assert fmean(part["SDR"] for part in scores.values()) > least
+    assert fmean(part["SDR"] for part in scores.values()) > documented - SLACK_DB
 
 
-def test_two_microphone_quality(data, tmp_path):
+@pytest.mark.parametrize(
+    "documented", [{"array": 18.02, "auxiva": 5.46}, {"tfmbss-neural": 13.95, "tfmbss": 9.33}], ids=" ".join
+)
+def test_two_microphone_quality(data, tmp_path, documented):
+    """Iterations magnify the differences in rounding between machines, so these get more slack."""
     room = [data / "rooms/050.wav", data / "rooms/130.wav"]
-    names = ["array", "tfmbss", "tfmbss-neural"]
-    methods = jobs.evaluate(data / "songs", tmp_path, methods=names, room=room).summary["methods"]
-    gains = {name: fmean(part["SDRi"] for part in method["scores"].values()) for name, method in methods.items()}
-    assert gains["tfmbss"] > 8.5
-    assert gains["tfmbss-neural"] > 11.29
-    assert gains["array"] > 15
+    methods = jobs.evaluate(data / "songs", tmp_path, methods=list(documented), room=room).summary["methods"]
+    for name, figure in documented.items():
+        assert fmean(part["SDRi"] for part in methods[name]["scores"].values()) > figure - 4 * SLACK_DB, name
 
 
-@pytest.mark.parametrize(("method", "floors"), [("default", (0.82, 0.96, 0.87)), ("adaptive", (0.82, 0.95, 0.82))])
+@pytest.mark.parametrize(("method", "floors"), [("default", (0.82, 0.96, 0.88)), ("adaptive", (0.82, 0.95, 0.83))])
 def test_drum_quality(data, tmp_path, method, floors):
     songs = data / "songs"
     pooled = jobs.drums(songs, tmp_path, method=method, include="mixture.*", annotations=songs).summary["pooled"]
@@ -49,4 +50,4 @@ def test_drum_quality(data, tmp_path, method, floors):
 def test_songs_without_their_drums_have_few_hits(data):
     bands, detect = [song.load(44100).harmonic for song in find_songs(data / "songs")], DrumDetector(sample_rate=44100)
     count = sum(len(hits.times) for band in bands for hits in detect(band).values())
-    assert count <= 10 * sum(band.shape[-1] for band in bands) / (60 * 44100)
+    assert count <= 2 * sum(band.shape[-1] for band in bands) / (60 * 44100)

@@ -1,13 +1,20 @@
 """Files that a release wrote must open in every later one."""
 
+import gzip
+import io
 import json
 import os
 import shutil
 
 import pytest
+import torch
 from helpers import RATE, ROOT, assert_near, read, song, write, write_song
 
-from torch_hpss import NeuralHPSS, jobs
+from torch_hpss import NeuralHPSS, create, jobs
+from torch_hpss.bss.label_network import LabelNetwork
+from torch_hpss.drums.features import hear
+from torch_hpss.drums.network import DrumNetwork
+from torch_hpss.weights import shipped_module
 
 STORED = ROOT / "tests/stored"
 
@@ -20,6 +27,51 @@ def test_version_1_weights_give_the_same_output():
 def test_version_1_of_the_shipped_network_gives_the_same_output():
     percussive = NeuralHPSS(sample_rate=RATE, version=1)(song(1.0)).percussive
     assert_near(percussive[50::100], json.loads((STORED / "neural-1-output.json").read_text()), 1e-3)
+
+
+def test_version_1_of_the_drum_network_gives_the_same_output():
+    found = shipped_module(DrumNetwork, "drums", 1)(hear(song(1.0)[None], RATE).features)
+    assert_near(torch.cat(found, -1)[0, ::8].flatten(), json.loads((STORED / "drums-1-output.json").read_text()), 1e-3)
+
+
+def test_version_1_of_the_labeller_gives_the_same_output():
+    shares = shipped_module(LabelNetwork, "array", 1)(
+        torch.randn(40, 68, generator=torch.Generator().manual_seed(0)) / 2
+    )
+    assert_near(shares.flatten(), json.loads((STORED / "array-1-output.json").read_text()), 1e-3)
+
+
+def released(commit):
+    """Each layer of a release, pickled by it, with an input and the outputs. The weights of `neural` are zeroed."""
+    return torch.load(io.BytesIO(gzip.decompress((STORED / f"layers-{commit}.pt.gz").read_bytes())), weights_only=False)
+
+
+@pytest.mark.parametrize("commit", ["183ccd3", "6d3e43b"])
+def test_pickled_layers_give_the_same_output(commit):
+    stored = released(commit)
+    assert sorted(stored["layers"].pop("detector")(stored["input"])) == ["hihat", "kick", "snare"]
+    for name, layer in stored["layers"].items():
+        if name == "neural":
+            layer.reset_parameters()
+        result = layer(stored["input"])
+        assert_near((result if name == "features" else result[1][:, ::40]).detach(), stored["outputs"][name], 1e-3)
+
+
+@pytest.mark.parametrize("commit", ["183ccd3", "6d3e43b"])
+def test_settings_that_were_stored_with_no_axis_load_and_go_on_training(commit):
+    stored, layer = released(commit), create("music", sample_rate=4000, learnable=True)
+    old = stored["layers"]["music learnable"]
+    layer.load_state_dict(old.state_dict())
+    for model in (layer, old):
+        optimiser = torch.optim.Adam(model.parameters())
+        optimiser.load_state_dict(released(commit)["music optimiser"])
+        optimiser.param_groups[0]["lr"] = 0.1
+        model(stored["input"]).percussive.square().sum().backward()
+        optimiser.step()
+    torch.testing.assert_close(layer.settings(), old.settings())
+    assert abs(layer.settings()["power"].log() - 0.1) > 1e-3
+    old.reset_parameters()
+    assert [x.item() for x in old.settings().values()] == pytest.approx([1, 1])
 
 
 def test_a_version_1_folder_of_drum_hits_resumes_with_the_detector_that_made_it(tmp_path):

@@ -22,7 +22,7 @@ _OBSTACLES = {
     StreamingHPSS: "it carries a state from frame to frame",
     DrumDetector: "it gives a list of hits, not a tensor",
 }
-_OPSET = 18
+_OPSET, _FIRST_TORCH = 18, "2.8"
 
 
 @on_cpu_by_default
@@ -55,6 +55,8 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
         raise HPSSError(
             f"layer must be one of ours, got {type(layer).__name__}; for a whole model use torch.onnx.export"
         )
+    if torch.__version__ < _FIRST_TORCH:
+        raise HPSSError(f"export_onnx needs torch {_FIRST_TORCH} or later, and this is {torch.__version__}")
     if missing := [name for name in ("onnx", "onnxscript") if importlib.util.find_spec(name) is None]:
         raise HPSSError(f"export_onnx needs {' and '.join(missing)}: pip install {' '.join(missing)}")
     if not Path(path).parent.is_dir() or Path(path).is_dir():
