@@ -1,0 +1,111 @@
+"""Train the refiner behind version 1 of `neural`. Run the same command again to go on from the last checkpoint."""
+
+import argparse
+import json
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable
+from itertools import islice
+from pathlib import Path
+from statistics import fmean
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+from torch_hpss import NeuralHPSS
+from torch_hpss.runs.config import load_config
+from torch_hpss.runs.files import replace_whole
+from torch_hpss.training.synthesis.corpus import Corpus
+from torch_hpss.training.synthesis.dice import Dice
+from torch_hpss.training.synthesis.material import validation_studio
+from torch_hpss.training.synthesis.signals import RATE
+from torch_hpss.training.synthesis.songs import Studio
+
+from ..fitting import kept
+from .clips import Clips, joined, training_clips, validation_clips, varied
+from .learning import Learner, gain
+from .network import DESIGNS, Refiner
+
+_BATCH_SIZE, _CROP_FRAMES = 6, 320
+_SHARD_CLIPS, _STEPS_A_SHARD, _SHARDS_IN_PLAY = 100, 125, 100
+"""Fresh clips are made as training goes, and the newest 10,000 are drawn from."""
+_VALIDATE_EVERY = 500
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m recipes.refiner", description=__doc__)
+    parser.add_argument("corpus", type=Path)
+    parser.add_argument(
+        "-o", "--out", type=Path, required=True, help="for the checkpoint, and the clips that it learns"
+    )
+    parser.add_argument("--config", type=Path, default=Path(__file__).with_name("config.yaml"))
+    parser.add_argument("--steps", type=int, default=20_000)
+    parser.add_argument("--first-shards", type=int, default=20, help="how many files of clips to make before starting")
+    parser.add_argument(
+        "--learning-rate", type=float, default=2e-3, help="it falls to zero over the last 40%% of steps"
+    )
+    given = parser.parse_args(arguments)
+    if (section := load_config(given.config).train.corpus) is None:
+        parser.error(f"{given.config}: has no train.corpus")
+    given.out.mkdir(parents=True, exist_ok=True)
+    layer, checkpoint = NeuralHPSS(sample_rate=RATE, version=1), given.out / "refiner.safetensors"
+    studio = Studio(Corpus(given.corpus, section.held_out), section.soundfonts, synthetic=section.synthesisers)
+
+    def stored(name: str, make: Callable[[], Iterable[Clips]]) -> list[Clips]:
+        tensors = kept(given.out / f"{name}.safetensors", lambda: joined(list(make()))._asdict())
+        return list(map(Clips._make, zip(*(tensors[field].split(1) for field in Clips._fields))))
+
+    def shard(number: int) -> list[Clips]:
+        return stored(f"clips-{number}", lambda: islice(training_clips(studio, layer, f"shard {number}"), _SHARD_CLIPS))
+
+    unseen = validation_studio(given.corpus, section)
+    songs = stored("validation", lambda: validation_clips(unseen, layer, section.validation_songs))
+    learner = Learner(Refiner(DESIGNS))
+    history = _resume(learner, checkpoint) if checkpoint.exists() else []
+    # On a new machine, the older shards are not made again.
+    newest = learner.step // _STEPS_A_SHARD + given.first_shards
+    numbers = [
+        n for n in range(newest) if n >= newest - given.first_shards or (given.out / f"clips-{n}.safetensors").exists()
+    ]
+    clips = deque((clip for number in numbers for clip in shard(number)), _SHARDS_IN_PLAY * _SHARD_CLIPS)
+    losses = []
+    while (step := learner.step) < given.steps:
+        dice, rate = Dice(step), given.learning_rate * min(1, (step + 1) / 30, (1 - step / given.steps) / 0.4)
+        losses.append(learner.learn(varied(joined(dice.choices(clips, k=_BATCH_SIZE)), dice, _CROP_FRAMES), rate))
+        if learner.step % _VALIDATE_EVERY == 0 or learner.step == given.steps:
+            history.append([learner.step, round(gain(learner.average, songs), 3)])
+            print(
+                f"step {learner.step}: loss {fmean(losses):.2f}, gain {history[-1][1]} dB", file=sys.stderr, flush=True
+            )
+            losses.clear()
+        if learner.step % _STEPS_A_SHARD == 0 or learner.step == given.steps:
+            _save(learner, history, checkpoint)
+        if learner.step % _STEPS_A_SHARD == 0 and learner.step < given.steps:
+            clips += shard(learner.step // _STEPS_A_SHARD + given.first_shards - 1)
+
+
+def _save(learner: Learner, history: list[list[float]], path: Path) -> None:
+    """The weights and their average, in half precision. The optimisers' moments start afresh, within a few steps."""
+    tensors = {
+        f"{owner}/{name}": weight.half()
+        for owner, module in (("refiner", learner.refiner), ("average", learner.average))
+        for name, weight in module.state_dict().items()
+    }
+    metadata = {"step": str(learner.step), "history": json.dumps(history)}
+    replace_whole(path, lambda scratch: save_file(tensors, scratch, metadata))
+
+
+def _resume(learner: Learner, path: Path) -> list[list[float]]:
+    """Bring `learner` to the checkpoint, and give the step and the gain of each validation so far."""
+    tensors = load_file(path)
+    for owner, module in (("refiner", learner.refiner), ("average", learner.average)):
+        module.load_state_dict({name: tensors[f"{owner}/{name}"] for name in module.state_dict()})
+    with safe_open(path, "pt") as file:
+        learner.step = int(file.metadata()["step"])
+        return list(json.loads(file.metadata()["history"]))
+
+
+if __name__ == "__main__":
+    torch.set_flush_denormal(True)
+    main()

@@ -1,0 +1,69 @@
+"""The refiner's loss, its score, and one step of its training."""
+
+import copy
+from collections.abc import Sequence
+from statistics import fmean
+
+import torch
+from torch import Tensor, nn
+
+from torch_hpss.training.muon import Muon
+
+from .clips import Clips
+from .low_band import HOP
+from .network import Refiner
+
+_WINDOW = 1024
+"""Samples of the low band in a window of the loss: 0.74 s."""
+_WEIGHT_DECAY, _AVERAGED_STEPS = 0.05, 1000
+
+
+def _windows(x: Tensor, size: int = _WINDOW) -> Tensor:
+    return x[..., : x.shape[-1] // size * size].unflatten(-1, (-1, size)).mean(-1)
+
+
+def errors(percussive: Tensor, clips: Clips) -> Tensor:
+    """(item, window): the mean square of the error over the whole spectrum, with this low band."""
+    return _windows((percussive - clips.truth).square()) + _windows(clips.upper_error, _WINDOW // HOP)
+
+
+def loss(refiner: Refiner, clips: Clips) -> Tensor:
+    """The error in decibels. It levels off 40 dB under the mixture, so it is finite where a part is silent."""
+    heard = _windows(clips.parts.sum(1).square()) + _windows(clips.envelopes.sum(1), _WINDOW // HOP)
+    heard = heard + 0.05 * heard.mean(-1, keepdim=True) + 1e-10
+    return 10 * (errors(refiner(clips.parts, clips.repeats, clips.envelopes), clips) / heard + 1e-4).log10().mean()
+
+
+@torch.no_grad()
+def gain(refiner: Refiner, songs: Sequence[Clips]) -> float:
+    """Decibels of SDR over the first stage: the median over a song's windows, and then the mean over songs."""
+    gains = []
+    for song in songs:
+        after = errors(refiner(song.parts, song.repeats, song.envelopes), song)
+        gains.append(float(10 * (errors(song.parts[:, 1], song) / after).log10().nanquantile(0.5)))
+    return fmean(gains)
+
+
+class Learner:
+    """Muon for the hidden matrices and Adam for the rest. The result is a running average of the weights."""
+
+    def __init__(self, refiner: Refiner) -> None:
+        self.refiner, self.average, self.step = refiner, copy.deepcopy(refiner).requires_grad_(False), 0
+        named = dict(refiner.named_parameters())
+        hidden = [name for name in named if name.endswith(".weight") and ".exit." not in name]
+        self.optimisers = (
+            Muon([named.pop(name) for name in hidden], lr=0.0, weight_decay=_WEIGHT_DECAY),
+            torch.optim.Adam(named.values(), betas=(0.9, 0.98)),
+        )
+
+    def learn(self, clips: Clips, learning_rate: float) -> float:
+        self.refiner.zero_grad()
+        (value := loss(self.refiner, clips)).backward()
+        nn.utils.clip_grad_norm_(self.refiner.parameters(), 2.0, error_if_nonfinite=True)
+        for optimiser in self.optimisers:
+            optimiser.param_groups[0]["lr"] = learning_rate
+            optimiser.step()
+        self.step += 1
+        for average, weight in zip(self.average.parameters(), self.refiner.parameters()):
+            average.lerp_(weight.detach(), 1 / min(_AVERAGED_STEPS, 1 + self.step / 10))
+        return value.item()
