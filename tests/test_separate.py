@@ -104,7 +104,7 @@ def test_colliding_names_each_keep_their_own_output(tmp_path, out):
         write(path, song(0.1 * count))
         assert jobs.separate(sorted({p.parent for p in paths[:count]}, reverse=True), out).done == 1
     lengths = {name: read(out / name / "harmonic.wav").shape[1] for name in stems_in(out)}
-    assert lengths == {"take": 800, "Take.flac": 1600, "take.wav": 2400, "take.wav (2)": 3200}
+    assert lengths == {"take": 800, "Take.flac": 1600, "two/take": 2400, "three/take": 3200}
 
 
 @pytest.mark.parametrize("inside", [".", "stems"])
