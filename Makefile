@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := $(addprefix tests/test_,$(addsuffix .py,median smoothness streaming options scores configs api))
+QUICK := $(foreach name,median smoothness streaming options scores configs api,$(wildcard tests/*/test_$(name).py))
 
 .PHONY: demo test quick lint docs notebooks benchmark
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from recipes.drums.clips import Mix, is_faint
 from torch_hpss import DrumDetector
-from torch_hpss.data.annotations import read_annotations
-from torch_hpss.data.datasets import find_songs
-from torch_hpss.data.resampling import resample
+from torch_hpss.audio.resampling import resample
+from torch_hpss.datasets.annotations import read_annotations
+from torch_hpss.datasets.songs import find_songs
 from torch_hpss.drums import adaptive, templates
 from torch_hpss.drums.candidates import Hits, local_peaks, rises
 from torch_hpss.drums.seeds import DRUMS
 from torch_hpss.evaluation.onsets import TOLERANCE_SECONDS, Onsets, Tally, tally
-from torch_hpss.training.drum_clips import Mix, is_faint
 
 from . import held_out
 from .harness import Setup, table

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_hpss import jobs
-from torch_hpss.data.reading import open_audio
+from torch_hpss.audio.reading import open_audio
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hpss.data.resampling import resample
-from torch_hpss.data.rooms import simulate_responses, source_images
+from recipes.drums.clips import Mix, mix
+from recipes.drums.labelled import labelled_song
+from torch_hpss.audio.resampling import resample
+from torch_hpss.datasets.rooms import simulate_responses, source_images
 from torch_hpss.runs.config import CorpusSection, load_config
-from torch_hpss.training.drum_clips import Mix, mix
-from torch_hpss.training.synthesis.dice import Dice
-from torch_hpss.training.synthesis.labelled import labelled_song
 from torch_hpss.training.synthesis.material import validation_studio
 from torch_hpss.training.synthesis.mixing import balance
+from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import RATE
 from torch_hpss.training.synthesis.songs import Studio
 
@@ -53,7 +53,7 @@ def recordings(corpus: Path) -> list[Tensor]:
 
     def dry(seed: str, dense: bool) -> np.ndarray:
         song = studio(corpus).song(seed)
-        return balance(song if dense else song._replace(pitched={"chords": song.pitched["chords"]}), Dice(seed))
+        return balance(song if dense else song._replace(pitched={"chords": song.pitched["chords"]}), Rng(seed))
 
     made = []
     for index in range(24):
@@ -66,4 +66,4 @@ def recordings(corpus: Path) -> list[Tensor]:
 @cache
 def drum_songs(corpus: Path, kind: str, count: int) -> list[Mix]:
     """Songs of 6 s with their strokes. `kind` is "both" or "no drums"."""
-    return [mix(labelled_song(studio(corpus), f"{kind} {index}"), Dice(index), kind) for index in range(count)]
+    return [mix(labelled_song(studio(corpus), f"{kind} {index}"), Rng(index), kind) for index in range(count)]

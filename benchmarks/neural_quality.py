@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_hpss import create, functional
-from torch_hpss.data.datasets import find_songs
-from torch_hpss.data.writing import write_audio
+from torch_hpss.audio.writing import write_audio
+from torch_hpss.datasets.songs import find_songs
 from torch_hpss.evaluation.sdr import windowed_sdr
 from torch_hpss.training.synthesis.material import validation_songs
 

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from torch_hpss import DrumDetector, FilterHPSS, Separation, jobs
-from torch_hpss.data.manifest import MANIFEST, manifest_text, read_manifest
 from torch_hpss.drums.candidates import Hits
 from torch_hpss.drums.seeds import DRUMS
+from torch_hpss.formats.manifest import MANIFEST, manifest_text, read_manifest
 
 from .harness import Setup, table, times
 

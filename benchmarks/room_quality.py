@@ -13,12 +13,12 @@ from torch_hpss import AuxIVA, Demixing, create
 from torch_hpss.bss import labelling
 from torch_hpss.bss.guides import NetworkGuide
 from torch_hpss.bss.recording import Recording
-from torch_hpss.data.datasets import find_songs
+from torch_hpss.datasets.songs import find_songs
 from torch_hpss.evaluation.sdr import filtered_sdr
-from torch_hpss.hpss.neural import shipped_layer
+from torch_hpss.hpss.neural.layer import shipped_layer
+from torch_hpss.jobs.evaluation.room import Room
 from torch_hpss.ops.layer import Separator
 from torch_hpss.runs.config import RoomSection
-from torch_hpss.runs.room import Room
 
 from . import held_out
 from .harness import ROOT, Setup, table

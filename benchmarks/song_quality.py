@@ -13,7 +13,7 @@ import librosa
 import torch
 
 from torch_hpss import create, jobs
-from torch_hpss.data.datasets import find_songs
+from torch_hpss.datasets.songs import find_songs
 from torch_hpss.evaluation.sdr import windowed_sdr
 from torch_hpss.hpss import music
 

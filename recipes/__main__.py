@@ -11,7 +11,8 @@ from torch_hpss.runs.config import load_config
 from torch_hpss.training.synthesis.corpus import Corpus
 from torch_hpss.training.synthesis.songs import Studio
 
-from . import array, drums
+from .array import recipe as array
+from .drums import recipe as drums
 from .fitting import kept
 
 RECIPES = {"drums": drums, "array": array}

@@ -14,30 +14,30 @@ import sys
 from pathlib import Path
 
 from torch_hpss import HPSSError
-from torch_hpss.data.reading import open_audio
+from torch_hpss.audio.reading import open_audio
 from torch_hpss.ops.blocks import spans
 
 SECONDS_EACH, SPARE_BYTES = 20, 2**30
 SIZES = [0, 1, 7, 8, 24, 0x7FFFFFFF, 0x80000000, 0xFFFFFFF0, 0xFFFFFFFF]
 
 
-def mutate(data, dice):
+def mutate(data, rng):
     data = bytearray(data)
-    for _ in range(dice.choice([1, 1, 2, 4])):
-        place = dice.randrange(max(1, min(len(data), dice.choice([64, 256, len(data)]))))
-        kind = dice.randrange(6)
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        place = rng.randrange(max(1, min(len(data), rng.choice([64, 256, len(data)]))))
+        kind = rng.randrange(6)
         if kind == 0:
-            data[place : place + 1] = dice.randbytes(1)
+            data[place : place + 1] = rng.randbytes(1)
         elif kind == 1:
-            data[place : place + 4] = dice.choice(SIZES).to_bytes(4, dice.choice(["little", "big"]))
+            data[place : place + 4] = rng.choice(SIZES).to_bytes(4, rng.choice(["little", "big"]))
         elif kind == 2:
-            data[place : place + 8] = dice.choice([b"\xff", b"\0", b"\x7f"]) * 8
+            data[place : place + 8] = rng.choice([b"\xff", b"\0", b"\x7f"]) * 8
         elif kind == 3:
-            del data[place : place + dice.choice([1, 16, len(data)])]
+            del data[place : place + rng.choice([1, 16, len(data)])]
         elif kind == 4:
-            data[place:place] = data[: dice.choice([4, 12, 64])] * dice.choice([1, 200])
+            data[place:place] = data[: rng.choice([4, 12, 64])] * rng.choice([1, 200])
         else:
-            data += data[: dice.choice([place, len(data)])]
+            data += data[: rng.choice([place, len(data)])]
     return data
 
 
@@ -46,9 +46,9 @@ def main(folder, copies, seed=0):
     resource.setrlimit(resource.RLIMIT_AS, (used + SPARE_BYTES,) * 2)
     target, read, refused = Path(folder, ".mutated"), 0, 0
     for path in sorted(Path(folder).glob("[!.]*")):
-        dice = random.Random(f"{path.name} {seed}")
+        rng = random.Random(f"{path.name} {seed}")
         for _ in range(int(copies)):
-            target.write_bytes(mutate(path.read_bytes(), dice))
+            target.write_bytes(mutate(path.read_bytes(), rng))
             signal.alarm(SECONDS_EACH)  # which ends the process, even inside a decoder
             try:
                 source = open_audio(target)

@@ -13,7 +13,7 @@ import numpy as np
 import soundfile
 import torch
 
-from torch_hpss.data.demo import demo_song
+from torch_hpss.datasets.demo import demo_song
 
 ROOT = Path(__file__).parent.parent
 RATE = 8000

@@ -10,16 +10,20 @@ import pytest
 from helpers import ROOT
 
 ORDER = [
+    "moved",
     "host",
     "kernels",
     "ops",
-    "weights",
+    "networks",
     "hpss",
     "bss",
     "drums",
     "registry",
     "functional",
-    "data",
+    "formats",
+    "audio",
+    "datasets",
+    "models",
     "evaluation",
     "runs",
     "training",
@@ -50,7 +54,7 @@ def test_imports_point_one_way():
         for top, *rest in imports(path):
             if top == "torch_hpss":
                 assert rest[0] == "__version__" or ORDER.index(rest[0]) <= place, path
-            elif place < ORDER.index("data") and ORDER[place] not in ("host", "kernels", "weights"):
+            elif place < ORDER.index("formats") and ORDER[place] not in ("moved", "host", "kernels", "networks"):
                 assert top == "torch" or top in sys.stdlib_module_names - {"os", "io", "pathlib"}, path
 
 
@@ -72,7 +76,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     sizes = {path.stem: path.stat().st_size for path in (tmp_path / "site").rglob("*.safetensors")}
     assert sizes["neural-1"] <= 5_000_000
     assert sizes["drums-1"] + sizes["array-1"] <= 2_000_000
-    text = (tmp_path / "site/torch_hpss/weights/CREDITS.md").read_text()
+    text = (tmp_path / "site/torch_hpss/networks/weights/CREDITS.md").read_text()
     credits = [line for line in text.splitlines() if line.startswith("|")]
     assert len(credits) > 20
     assert "\n".join(credits) in (ROOT / "docs/model-card.md").read_text(encoding="utf-8")

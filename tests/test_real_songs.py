@@ -5,7 +5,7 @@ from statistics import fmean
 import pytest
 
 from torch_hpss import DrumDetector, jobs
-from torch_hpss.data.datasets import find_songs
+from torch_hpss.datasets.songs import find_songs
 
 SLACK_DB = 0.05
 

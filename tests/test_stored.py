@@ -11,10 +11,10 @@ import torch
 from helpers import RATE, ROOT, assert_near, read, song, write, write_song
 
 from torch_hpss import NeuralHPSS, create, jobs
-from torch_hpss.bss.label_network import LabelNetwork
-from torch_hpss.drums.features import hear
+from torch_hpss.bss.array.label_network import LabelNetwork
+from torch_hpss.drums.features import extract_features
 from torch_hpss.drums.network import DrumNetwork
-from torch_hpss.weights import shipped_module
+from torch_hpss.networks.shipped import shipped_module
 
 STORED = ROOT / "tests/stored"
 
@@ -30,7 +30,7 @@ def test_version_1_of_the_shipped_network_gives_the_same_output():
 
 
 def test_version_1_of_the_drum_network_gives_the_same_output():
-    found = shipped_module(DrumNetwork, "drums", 1)(hear(song(1.0)[None], RATE).features)
+    found = shipped_module(DrumNetwork, "drums", 1)(extract_features(song(1.0)[None], RATE).features)
     assert_near(torch.cat(found, -1)[0, ::8].flatten(), json.loads((STORED / "drums-1-output.json").read_text()), 1e-3)
 
 

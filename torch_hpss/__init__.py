@@ -7,11 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import functional
-from .bss.array import ArrayHPSS
+from .bss.array.layer import ArrayHPSS
 from .bss.auxiva import AuxIVA
 from .bss.demixing import Demixing
 from .bss.ilrma import ILRMA
-from .bss.tfmbss import TFMBSS
+from .bss.tfmbss.layer import TFMBSS
 from .drums.candidates import Hits
 from .drums.detector import DrumDetector
 from .hpss.features import HPSSFeatures
@@ -21,10 +21,11 @@ from .hpss.learned import LearnedHPSS
 from .hpss.long_range import LongRangeHPSS
 from .hpss.median import MedianHPSS
 from .hpss.music import MusicHPSS
-from .hpss.neural import NeuralHPSS
-from .hpss.streaming import StreamingHPSS
+from .hpss.neural.layer import NeuralHPSS
+from .hpss.streaming.layer import StreamingHPSS
 from .hpss.two_stage import TwoStageHPSS
 from .kernels.backends import kernels_in_use, use_kernels
+from .moved import keep_old_names
 from .ops.checks import HPSSError
 from .ops.layer import Separation
 from .registry import create
@@ -68,6 +69,8 @@ __all__ = [
     "separate_in_chunks",
     "use_kernels",
 ]
+
+keep_old_names()
 
 # These need packages besides torch, so they are imported on first use.
 _HOMES = {

@@ -4,18 +4,18 @@ import inspect
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, overload
 
-from .bss.array import ArrayHPSS
+from .bss.array.layer import ArrayHPSS
 from .bss.auxiva import AuxIVA
 from .bss.ilrma import ILRMA
-from .bss.tfmbss import TFMBSS
+from .bss.tfmbss.layer import TFMBSS
 from .hpss.filter import FilterHPSS
 from .hpss.iterative import IterativeHPSS
 from .hpss.learned import LearnedHPSS
 from .hpss.long_range import LongRangeHPSS
 from .hpss.median import MedianHPSS
 from .hpss.music import MusicHPSS
-from .hpss.neural import NeuralHPSS
-from .hpss.streaming import StreamingHPSS
+from .hpss.neural.layer import NeuralHPSS
+from .hpss.streaming.layer import StreamingHPSS
 from .hpss.two_stage import TwoStageHPSS
 from .ops import checks
 from .ops.layer import Separator

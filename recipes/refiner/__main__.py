@@ -17,8 +17,8 @@ from torch_hpss import NeuralHPSS
 from torch_hpss.runs.config import load_config
 from torch_hpss.runs.files import replace_whole
 from torch_hpss.training.synthesis.corpus import Corpus
-from torch_hpss.training.synthesis.dice import Dice
 from torch_hpss.training.synthesis.material import validation_studio
+from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import RATE
 from torch_hpss.training.synthesis.songs import Studio
 
@@ -71,8 +71,8 @@ def main(arguments: list[str] | None = None) -> None:
     clips = deque((clip for number in numbers for clip in shard(number)), _SHARDS_IN_PLAY * _SHARD_CLIPS)
     losses = []
     while (step := learner.step) < given.steps:
-        dice, rate = Dice(step), given.learning_rate * min(1, (step + 1) / 30, (1 - step / given.steps) / 0.4)
-        losses.append(learner.learn(varied(joined(dice.choices(clips, k=_BATCH_SIZE)), dice, _CROP_FRAMES), rate))
+        rng, rate = Rng(step), given.learning_rate * min(1, (step + 1) / 30, (1 - step / given.steps) / 0.4)
+        losses.append(learner.learn(varied(joined(rng.choices(clips, k=_BATCH_SIZE)), rng, _CROP_FRAMES), rate))
         if learner.step % _VALIDATE_EVERY == 0 or learner.step == given.steps:
             history.append([learner.step, round(gain(learner.average, songs), 3)])
             print(

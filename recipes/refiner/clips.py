@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from torch_hpss.hpss.neural import NeuralHPSS, corrected, estimate_percussive
-from torch_hpss.training.synthesis.dice import Dice
+from torch_hpss.hpss.neural.layer import NeuralHPSS, corrected, estimate_percussive
 from torch_hpss.training.synthesis.mixing import balance, training_clip
+from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import LENGTH, RATE, SECONDS, bell, normalised, through
 from torch_hpss.training.synthesis.songs import Studio, SynthesisedSong
 
@@ -34,14 +34,14 @@ class Clips(NamedTuple):
     """(item, frames): the mean square of the first stage's error above the low band."""
 
 
-def varied(clips: Clips, dice: Dice, frames: int) -> Clips:
+def varied(clips: Clips, rng: Rng, frames: int) -> Clips:
     """`frames` of the first stage's from `clips`, at another speed and through another equaliser.
 
     The first stage costs more than a step of training, so each of its clips is learnt from several times.
     """
-    count = dice.choice(_STRETCHED_FRAMES)
-    start, bins = dice.randrange(count - frames), clips.truth.shape[-1] // 2 + 1
-    knots = torch.tensor([[[dice.gauss(0, 0.25) for _ in range(17)] for _ in clips.truth]])
+    count = rng.choice(_STRETCHED_FRAMES)
+    start, bins = rng.randrange(count - frames), clips.truth.shape[-1] // 2 + 1
+    knots = torch.tensor([[[rng.gauss(0, 0.25) for _ in range(17)] for _ in clips.truth]])
     gains = interpolate(knots, bins, mode="linear", align_corners=True)[0].exp()
 
     def waveform(x: Tensor, hop: int) -> Tensor:
@@ -77,49 +77,49 @@ def first_stage(layer: NeuralHPSS, sources: Tensor) -> Clips:
 
 def training_clips(studio: Studio, layer: NeuralHPSS, seed: str) -> Iterator[Clips]:
     """Fresh clips without end. Each song is mixed a few times, with tracks borrowed from the others."""
-    dice, songs = Dice(seed), list[SynthesisedSong]()
+    rng, songs = Rng(seed), list[SynthesisedSong]()
     for number in count():
-        songs = [*songs[-_SONGS_IN_PLAY:], played_by_hand(studio.song(f"{seed} {number}"), dice)]
+        songs = [*songs[-_SONGS_IN_PLAY:], played_by_hand(studio.song(f"{seed} {number}"), rng)]
         for _ in range(_MIXES_A_SONG):
-            sources = training_clip(dice.choice(songs), lambda songs=songs: dice.choice(songs), dice, LENGTH)  # type: ignore[misc]
+            sources = training_clip(rng.choice(songs), lambda songs=songs: rng.choice(songs), rng, LENGTH)  # type: ignore[misc]
             for source in sources:
-                source[:] = _recoloured(source, dice) if source.any() else 0
+                source[:] = _recoloured(source, rng) if source.any() else 0
             yield first_stage(layer, torch.from_numpy(sources).float())
 
 
 def validation_clips(studio: Studio, layer: NeuralHPSS, songs: int) -> list[Clips]:
-    dice = Dice("validation")
-    mixes = (balance(played_by_hand(studio.song(f"validation {index}"), dice), dice) for index in range(songs))
+    rng = Rng("validation")
+    mixes = (balance(played_by_hand(studio.song(f"validation {index}"), rng), rng) for index in range(songs))
     return [first_stage(layer, torch.from_numpy(sources).float() / 10) for sources in mixes]
 
 
-def played_by_hand(song: SynthesisedSong, dice: Dice) -> SynthesisedSong:
+def played_by_hand(song: SynthesisedSong, rng: Rng) -> SynthesisedSong:
     """A sampler repeats a stroke or a note exactly, and a player does not. Most songs get a player's unevenness."""
-    drums = _uneven(song.drums, dice, 0.025) if dice.chance(0.75) else song.drums
+    drums = _uneven(song.drums, rng, 0.025) if rng.chance(0.75) else song.drums
     pitched = dict(song.pitched)
-    if "bass" in pitched and dice.chance(0.75):
-        pitched["bass"] = _uneven(pitched["bass"], dice, 0.006)
+    if "bass" in pitched and rng.chance(0.75):
+        pitched["bass"] = _uneven(pitched["bass"], rng, 0.006)
     return SynthesisedSong(drums, pitched)
 
 
-def _uneven(track: np.ndarray, dice: Dice, most_detuning: float) -> np.ndarray:
+def _uneven(track: np.ndarray, rng: Rng, most_detuning: float) -> np.ndarray:
     """With a tone and a pitch that wander, several times a second."""
-    knots = round(SECONDS * dice.uniform(3, 7))
+    knots = round(SECONDS * rng.uniform(3, 7))
     steps = np.arange(LENGTH)
     places = np.linspace(0, LENGTH, knots)
-    blend = np.interp(steps, places, np.clip(0.5 + 0.4 * dice.noise(knots), 0, 1)).astype(np.float32)
-    bells = [bell(dice.log_uniform(45, 400), dice.uniform(-7, 7), dice.log_uniform(0.7, 3)) for _ in range(3)]
+    blend = np.interp(steps, places, np.clip(0.5 + 0.4 * rng.noise(knots), 0, 1)).astype(np.float32)
+    bells = [bell(rng.log_uniform(45, 400), rng.uniform(-7, 7), rng.log_uniform(0.7, 3)) for _ in range(3)]
     track = track + blend * (through(track, bells) - track)
-    delay = np.interp(steps, places, dice.noise(knots) * dice.uniform(0, most_detuning) * places[1] / 2**0.5)
+    delay = np.interp(steps, places, rng.noise(knots) * rng.uniform(0, most_detuning) * places[1] / 2**0.5)
 
     return normalised(np.interp(steps - delay, steps, track).astype(np.float32))
 
 
-def _recoloured(source: np.ndarray, dice: Dice) -> np.ndarray:
+def _recoloured(source: np.ndarray, rng: Rng) -> np.ndarray:
     """With another balance and phase in the bass, as microphones, cabinets and rooms give."""
-    sections = [bell(dice.log_uniform(40, 200), dice.uniform(-6, 6), dice.log_uniform(0.5, 2.5))]
-    if dice.chance(0.6):
-        angle = 2 * np.pi * dice.log_uniform(30, 400) / RATE
-        width, middle = np.sin(angle) / (2 * dice.uniform(0.4, 1.0)), -2 * np.cos(angle)
+    sections = [bell(rng.log_uniform(40, 200), rng.uniform(-6, 6), rng.log_uniform(0.5, 2.5))]
+    if rng.chance(0.6):
+        angle = 2 * np.pi * rng.log_uniform(30, 400) / RATE
+        width, middle = np.sin(angle) / (2 * rng.uniform(0.4, 1.0)), -2 * np.cos(angle)
         sections.append([1 - width, middle, 1 + width, 1 + width, middle, 1 - width])
     return through(source, sections)

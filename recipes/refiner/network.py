@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_hpss.hpss.neural_blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values
-from torch_hpss.hpss.neural_features import ALONG_FREQ, ALONG_TIME, Complex, hop_rotation
+from torch_hpss.hpss.neural.features import ALONG_FREQ, ALONG_TIME, Complex, hop_rotation
+from torch_hpss.networks.blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values
 from torch_hpss.ops.levels import TIME, energy, sum_of_squares
 from torch_hpss.ops.neighbours import moving_average
 from torch_hpss.ops.parameters import NetworkPart, start_from

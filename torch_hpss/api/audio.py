@@ -5,8 +5,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from ..data.reading import open_audio
-from ..data.writing import write_stems
+from ..audio.reading import open_audio
+from ..audio.writing import write_stems
 from ..host.process import on_cpu_by_default
 from ..host.warnings import warn
 from ..ops import checks

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
-from ..data.datasets import survey
-from ..data.parts import Parts
+from ..datasets.parts import Parts
+from ..datasets.songs import survey
 from ..host.process import on_cpu_by_default
 from ..host.warnings import warn
 from ..ops import checks

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..audio.sources import InMemory
 from ..bss.spatial import SpatialSeparator
-from ..data.sources import InMemory
 from ..ops import checks
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
@@ -47,7 +47,7 @@ def separate_in_chunks(
     if not isinstance(layer, Separator):
         raise HPSSError(f"layer must be one of the separating layers, got {type(layer).__name__}")
     checks.check_waveform(waveform, layer.axes)
-    size = checks.whole("chunk_size", chunk_size)
+    size = checks.check_int("chunk_size", chunk_size)
     source = InMemory(Path("waveform"), 44100, checks.as_channels("waveform", waveform))  # any rate will do
     capacity = Capacity(torch.device(device or next(layer.parameters(), waveform).device), warnings.warn)
     parts: Any = [waveform.new_empty(source.channels, source.length) for _ in layer.result._fields]

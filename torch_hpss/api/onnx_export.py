@@ -12,7 +12,7 @@ from ..bss.spatial import SpatialSeparator
 from ..drums.detector import DrumDetector
 from ..host.process import on_cpu_by_default
 from ..hpss.features import HPSSFeatures
-from ..hpss.streaming import StreamingHPSS
+from ..hpss.streaming.layer import StreamingHPSS
 from ..ops.checks import HPSSError
 from ..ops.layer import Separator
 from ..runs.files import replace_whole

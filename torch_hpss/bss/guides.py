@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from ..hpss.neural import NeuralHPSS
+from ..hpss.neural.layer import NeuralHPSS
+from ..networks.frozen import FrozenNetwork
 from ..ops.levels import drop_padding, energy
 from ..ops.masks import steady_share
 from ..ops.stft import STFT
-from ..weights.helpers import Helper
 from .recording import Recording
 
 
@@ -55,9 +55,9 @@ class MedianGuide(Guide):
 class NetworkGuide(Guide):
     """The layer `neural`. It hears each output alone, and so finds what has leaked into either."""
 
-    def __init__(self, recording: Recording, stft: STFT, layer: Helper[NeuralHPSS]) -> None:
+    def __init__(self, recording: Recording, stft: STFT, layer: FrozenNetwork[NeuralHPSS]) -> None:
         super().__init__(recording, stft)
-        self.layer = layer.beside(recording.planes)
+        self.layer = layer.on_device_of(recording.planes)
 
     def from_mixture(self) -> Tensor:
         return self.from_outputs(self.recording.reference.unsqueeze(-3))

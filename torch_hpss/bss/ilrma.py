@@ -67,7 +67,7 @@ class ILRMA(ProjectionSeparator):
         grad_steps: int | None = None,
     ) -> None:
         super().__init__(n_iter, reassign, callback, (n_fft, hop_length, window), Unroll(checkpoint, grad_steps))
-        self.n_basis, self.seed = checks.whole("n_basis", n_basis, 1, 1000), checks.whole("seed", seed, 0)
+        self.n_basis, self.seed = checks.check_int("n_basis", n_basis, 1, 1000), checks.check_int("seed", seed, 0)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         recording = Recording(spectrogram, frames)

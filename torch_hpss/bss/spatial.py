@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..ops.checks import HPSSError, refuse_unused, whole
+from ..ops.checks import HPSSError, check_int, refuse_unused
 from ..ops.layer import Separation, Separator
 from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, widen
 from ..ops.masks import share
@@ -21,7 +21,7 @@ Callback = Callable[[int, Demixing], object]
 
 def half_overlap(n_fft: int, hop_length: int | None, window: Window) -> STFT:
     """A transform whose hop is half the window unless given."""
-    return STFT(n_fft, whole("n_fft", n_fft) // 2 if hop_length is None else hop_length, None, window)
+    return STFT(n_fft, check_int("n_fft", n_fft) // 2 if hop_length is None else hop_length, None, window)
 
 
 class SpatialSeparator(Separator):

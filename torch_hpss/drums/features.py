@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..hpss import neural_features
-from ..hpss.neural import WINDOW_SECONDS, shipped_layer
-from ..hpss.neural_features import ALONG_FREQ, BINS, Bands, Complex
+from ..hpss.neural.features import ALONG_FREQ, BINS, Bands, Complex, against_higher
+from ..hpss.neural.layer import WINDOW_SECONDS, shipped_layer
 from ..ops.levels import TIME, energy
 from ..ops.neighbours import moving_average
 from ..ops.stft import STFT, window_size
@@ -23,7 +22,7 @@ _LEVEL_FRAMES = 259
 _FLOOR = 1e-5
 
 
-class Heard(NamedTuple):
+class Features(NamedTuple):
     features: Tensor
     """(item, frames, bands, FEATURES). Levels are against `reference`."""
     reference: Tensor
@@ -36,9 +35,9 @@ def transform(sample_rate: int) -> STFT:
     return STFT(window_size(WINDOW_SECONDS, sample_rate))
 
 
-def hear(waveform: Tensor, sample_rate: int) -> Heard:
+def extract_features(waveform: Tensor, sample_rate: int) -> Features:
     """`waveform` is (item, time), with a peak near 1."""
-    percussive = shipped_layer(sample_rate, SEPARATOR_VERSION).beside(waveform)(waveform).percussive
+    percussive = shipped_layer(sample_rate, SEPARATOR_VERSION).on_device_of(waveform)(waveform).percussive
     spectra = (transform(sample_rate).forward(x).mT for x in (waveform, percussive))
     mixed, struck = (pad(x, (0, BINS - x.shape[ALONG_FREQ])) for x in spectra)
     mixed_energy, bands = energy(mixed), Bands(mixed.real)
@@ -49,7 +48,7 @@ def hear(waveform: Tensor, sample_rate: int) -> Heard:
         flatness.append(bands.pool(energies.log()) - levels[-1] + 0.5)
     # The phase from one bin to the next tells where in the window a sound lies, and how brief it is.
     x, size = Complex(mixed.real.contiguous(), mixed.imag.contiguous()), levels[0].exp() * reference
-    timing = [bands.pool(part) / size for part in neural_features.against_higher(*x, step=1)]
-    timing.append(bands.pool(neural_features.against_higher(*x, step=3)[0]) / size)
+    timing = [bands.pool(part) / size for part in against_higher(*x, step=1)]
+    timing.append(bands.pool(against_higher(*x, step=3)[0]) / size)
     features = [*(level / NEPERS + 0.5 for level in levels), *flatness, *(2 * (part / 1.5).tanh() for part in timing)]
-    return Heard(torch.stack(features, -1), reference[..., 0].log(), percussive)
+    return Features(torch.stack(features, -1), reference[..., 0].log(), percussive)

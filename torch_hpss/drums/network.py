@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..hpss.neural_blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values
-from ..hpss.neural_features import ALONG_TIME, BANDS, shifts
+from ..hpss.neural.features import ALONG_TIME, BANDS
+from ..networks.blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values
+from ..ops.neighbours import shifts
 from ..ops.parameters import NetworkPart, start_from
 from .features import FEATURES, LEVEL_FEATURES
 from .seeds import DRUMS

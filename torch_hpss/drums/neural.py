@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..weights import shipped_module
-from ..weights.helpers import Helper
+from ..networks.frozen import FrozenNetwork
+from ..networks.shipped import shipped_module
 from . import templates
 from .candidates import Hits, kth_smallest, local_peaks
-from .features import hear, transform
+from .features import extract_features, transform
 from .network import DrumNetwork
 from .repeats import repeated
 from .seeds import DRUMS
@@ -40,8 +40,10 @@ def peaks(chances: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
 def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict[str, Hits]:
     """The hits in (channel, time), and their templates from each drum's one-shot."""
     hop = transform(sample_rate).hop_length
-    heard = hear(mono := pad(one_channel(waveform), (_LEAD_IN_FRAMES * hop, 0)), sample_rate)
-    odds, levels = (x[0].T for x in Helper(shipped_module, DrumNetwork, "drums", VERSION).beside(mono)(heard.features))
+    heard = extract_features(mono := pad(one_channel(waveform), (_LEAD_IN_FRAMES * hop, 0)), sample_rate)
+    odds, levels = (
+        x[0].T for x in FrozenNetwork(shipped_module, DrumNetwork, "drums", VERSION).on_device_of(mono)(heard.features)
+    )
     amplitudes = (levels + heard.reference / 2).exp()
     mixed, struck = (templates.bin_power(x, sample_rate) for x in (mono, heard.percussive))
     spectra, found = templates.analyse(mixed, struck, sample_rate)[0], {}

@@ -78,7 +78,7 @@ class HPSSFeatures(nn.Module):
             )
         unused = {"n_mels": None if "mel" in scale else n_mels, "floor": None if "log" in scale else floor}
         checks.refuse_unused(unused, f"with scale {scale!r}")
-        self.n_mels = checks.whole("n_mels", 128 if n_mels is None else n_mels, 1, 4096)
+        self.n_mels = checks.check_int("n_mels", 128 if n_mels is None else n_mels, 1, 4096)
         self.sample_rate = rate or 0
         self.floor = checks.number("floor", 1e-5 if floor is None else floor)
 

@@ -52,7 +52,7 @@ def filter_hpss(
     harmonic = _harmonic_mask(
         energy(level_spectrogram(spectrogram)[0]),
         None,
-        checks.whole_pair("kernel_size", kernel_size),
+        checks.check_int_pair("kernel_size", kernel_size),
         gamma=checks.number("gamma", gamma, high=2.0),
         power=checks.number("power", power),
     )
@@ -92,7 +92,7 @@ class FilterHPSS(MaskingSeparator):
         learnable: Learnable = False,
     ) -> None:
         super().__init__(STFT(n_fft, hop_length, win_length, window))
-        self.kernel_size = checks.whole_pair("kernel_size", kernel_size)
+        self.kernel_size = checks.check_int_pair("kernel_size", kernel_size)
         self.settings = Settings(
             learnable,
             gamma=(checks.number("gamma", gamma, high=2.0), Span(0.1, 2.0)),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..networks.blocks import Conv2d, adopt_convolutions, convolve, random_values
 from ..ops import checks
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, drop_padding, energy, full_precision
@@ -14,7 +15,6 @@ from ..ops.median import median_over_time, sliding_median
 from ..ops.parameters import WatchedNetwork, start_from
 from .masking import MaskingSeparator, apply_masks
 from .music import MusicHPSS, spectrogram_odds
-from .neural_blocks import Conv2d, adopt_convolutions, convolve, random_values
 
 MAX_WIDTH = 72
 _DILATIONS = ((1, 1), (2, 2), (4, 1), (1, 4))
@@ -47,12 +47,12 @@ class LearnedHPSS(MaskingSeparator, WatchedNetwork):
     def __init__(self, *, sample_rate: int | None = None, channels: int = 16, seed: int = 0) -> None:
         start = MusicHPSS(sample_rate=checks.rate_or_assumed(sample_rate, 44100, "LearnedHPSS"))
         super().__init__(start.stft)
-        self.start, self.channels = start, checks.whole("channels", channels, 1, MAX_WIDTH)
+        self.start, self.channels = start, checks.check_int("channels", channels, 1, MAX_WIDTH)
         self.sample_rate = start.sample_rate
         self.entry = Conv2d(_FEATURES, channels, 1)
         self.blocks = nn.ModuleList(Conv2d(channels, channels, 3, padding=d, dilation=d) for d in _DILATIONS)
         self.exit = Conv2d(channels, 2, 1)
-        values = random_values(self, checks.whole("seed", seed, 0, 2**63))
+        values = random_values(self, checks.check_int("seed", seed, 0, 2**63))
         for name in ("exit.weight", "exit.bias"):
             values[name].zero_()
         start_from(self, values, pretrained=False)

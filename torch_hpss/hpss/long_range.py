@@ -125,7 +125,7 @@ def long_range_objective(
         steps = (x.narrow(dim, k, size - k) - x.narrow(dim, 0, size - k) for k in range(min(reach + 1, size)))
         return torch.stack([step.abs().pow(exponent).sum((FREQ, TIME)) for step in steps]).sum(0) / reach
 
-    time, freq = checks.whole_pair("ranges", ranges)
+    time, freq = checks.check_int_pair("ranges", ranges)
     observed, model = target**exponent, harmonic**exponent + percussive**exponent
     tiny = torch.finfo(model.dtype).tiny
     divergence = observed * (observed.clamp_min(tiny).log() - model.clamp_min(tiny).log()) - observed + model
@@ -142,7 +142,7 @@ def _checked(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, tuple[Sca
         w, mu = (harmonic / percussive) ** 2, 2 * harmonic**2
     fixed = {
         "n_iter": checks.iterations(given["n_iter"]),
-        "ranges": checks.whole_pair("ranges", given["ranges"], checks.MAX_KERNEL // 2),
+        "ranges": checks.check_int_pair("ranges", given["ranges"], checks.MAX_KERNEL // 2),
         "mu_final": None if mu_final is None else checks.number("mu_final", mu_final),
         "norm": checks.one_of("norm", given["norm"], NORMS),
         "unroll": Unroll(given["checkpoint"], given["grad_steps"]),

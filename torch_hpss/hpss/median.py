@@ -62,7 +62,7 @@ def median_hpss(
     """
     masks = median_masks(
         level_spectrogram(spectrogram)[0].abs(),
-        checks.whole_pair("kernel_size", kernel_size),
+        checks.check_int_pair("kernel_size", kernel_size),
         checks.number("power", power, high=math.inf),
         checks.number_pair("margin", margin, 1.0, closed=True),
     )
@@ -72,7 +72,7 @@ def median_hpss(
 def odd_kernel(name: str, span: float, step: float) -> int:
     """The odd number of steps nearest to `span`."""
     size = 2 * int(float(checks.number(name, span)) / step / 2) + 1
-    return checks.whole(f"the kernel for {name} = {span}", size, 1, checks.MAX_KERNEL)
+    return checks.check_int(f"the kernel for {name} = {span}", size, 1, checks.MAX_KERNEL)
 
 
 class MedianHPSS(MaskingSeparator):
@@ -124,7 +124,7 @@ class MedianHPSS(MaskingSeparator):
         learnable: Learnable = False,
     ) -> None:
         super().__init__(STFT(n_fft, hop_length, win_length, window, cover_end=False))
-        frames, bins = checks.whole_pair("kernel_size", 31 if kernel_size is None else kernel_size)
+        frames, bins = checks.check_int_pair("kernel_size", 31 if kernel_size is None else kernel_size)
         if kernel_seconds is not None or kernel_hertz is not None:
             if sample_rate is None:
                 raise HPSSError("kernel_seconds and kernel_hertz need sample_rate")

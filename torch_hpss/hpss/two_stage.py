@@ -84,9 +84,9 @@ class TwoStageHPSS(Separator):
         checks.number("power", power)
         names = learnable_names(learnable, ["power"])
         self.short = MedianHPSS(n_fft=n_fft, kernel_size=kernel_size, power=power, learnable=names)
-        if checks.whole("long_n_fft", long_n_fft, 4, checks.MAX_N_FFT) <= n_fft:
+        if checks.check_int("long_n_fft", long_n_fft, 4, checks.MAX_N_FFT) <= n_fft:
             raise HPSSError(f"long_n_fft must be above n_fft = {n_fft}, got {long_n_fft}")
-        long_kernel_size = checks.whole_pair("long_kernel_size", long_kernel_size)
+        long_kernel_size = checks.check_int_pair("long_kernel_size", long_kernel_size)
         self.long = MedianHPSS(n_fft=long_n_fft, kernel_size=long_kernel_size, power=power, learnable=names)
 
     @property

@@ -4,23 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..data.demo import demo_song
-    from ..data.weights import load_weights, save_weights
+    from ..datasets.demo import demo_song
+    from ..models.weights import load_weights, save_weights
     from ..runs.outcome import Outcome, UsageError
     from .drum_hits import drums
-    from .evaluation_run import evaluate
-    from .separation import separate
+    from .evaluation.job import evaluate
+    from .separation.job import separate
     from .training import train
 
 _HOMES = {
     "Outcome": "..runs.outcome",
     "UsageError": "..runs.outcome",
-    "demo_song": "..data.demo",
+    "demo_song": "..datasets.demo",
     "drums": ".drum_hits",
-    "evaluate": ".evaluation_run",
-    "load_weights": "..data.weights",
-    "save_weights": "..data.weights",
-    "separate": ".separation",
+    "evaluate": ".evaluation.job",
+    "load_weights": "..models.weights",
+    "save_weights": "..models.weights",
+    "separate": ".separation.job",
     "train": ".training",
 }
 __all__ = [

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import torch
 
-from ..data.demo import demo_song
-from ..data.writing import write_audio
+from ..audio.writing import write_audio
+from ..datasets.demo import demo_song
 from ..evaluation import plots
 from ..evaluation.scores import PARTS, SCALED, SongScores, scaled_mixture
 from ..registry import create

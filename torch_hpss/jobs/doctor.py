@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import __version__
 from ..bss.spatial import SpatialSeparator
-from ..data.demo import demo_song
+from ..datasets.demo import demo_song
 from ..kernels.backends import use_kernels
 from ..registry import METHODS, create
 

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..data.annotation_files import AnnotationFiles
-from ..data.annotations import read_annotations
-from ..data.midi import clicks, write_midi
-from ..data.reading import open_audio
-from ..data.sources import Source
-from ..data.text import write_csv
-from ..data.writing import write_stems
+from ..audio.reading import open_audio
+from ..audio.sources import Source
+from ..audio.writing import write_stems
+from ..datasets.annotation_files import AnnotationFiles
+from ..datasets.annotations import read_annotations
 from ..drums.candidates import Hits
 from ..drums.detector import DrumDetector, join_sections
 from ..drums.seeds import DRUMS
 from ..evaluation.onsets import drum_scores
+from ..formats.midi import clicks, write_midi
+from ..formats.text import write_csv
 from ..host.process import on_cpu_by_default
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError

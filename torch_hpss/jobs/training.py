@@ -115,7 +115,7 @@ def _announcement(section: TrainSection) -> str:
 def _material(dataset: Path, section: TrainSection, folder: TrainingFolder, say: Callable[[str], object]) -> Material:
     if section.corpus is None:
         return StemMaterial(dataset, section, folder.identity, folder.out, say)
-    from ..training.synthesis.material import SynthesisedMaterial  # it takes a second to import SciPy's filters
+    from ..training.synthesis.material import SynthesisedMaterial
 
     material = SynthesisedMaterial(dataset, section, section.corpus)
     if not section.corpus.held_out:

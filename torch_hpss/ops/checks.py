@@ -38,7 +38,7 @@ class HPSSError(ValueError):
     """
 
 
-def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+def check_int(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     """`value`, which must be an integer from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
@@ -69,9 +69,9 @@ def pair(name: str, value: Any) -> tuple[Any, Any]:
     return value, value
 
 
-def whole_pair(name: str, value: Any, high: int = MAX_KERNEL) -> tuple[int, int]:
+def check_int_pair(name: str, value: Any, high: int = MAX_KERNEL) -> tuple[int, int]:
     first, second = pair(name, value)
-    return whole(name, first, 1, high), whole(name, second, 1, high)
+    return check_int(name, first, 1, high), check_int(name, second, 1, high)
 
 
 def number_pair(name: str, value: Any, low: float = 0.0, *, closed: bool = False) -> tuple[Scalar, Scalar]:
@@ -80,14 +80,14 @@ def number_pair(name: str, value: Any, low: float = 0.0, *, closed: bool = False
 
 
 def iterations(value: Any, name: str = "n_iter") -> int:
-    return whole(name, value, 0, MAX_ITERATIONS)
+    return check_int(name, value, 0, MAX_ITERATIONS)
 
 
 def rate(value: Any) -> int:
     """A sample rate in Hz. 44100.0 counts as 44100."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return whole("sample_rate", value, MIN_SAMPLE_RATE, MAX_SAMPLE_RATE)
+    return check_int("sample_rate", value, MIN_SAMPLE_RATE, MAX_SAMPLE_RATE)
 
 
 def rate_or_assumed(value: Any, assumed: int, user: str) -> int:
@@ -174,7 +174,7 @@ def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor |
         return None
     size, batch = waveform.shape[-1], waveform.shape[:-item_axes]
     if isinstance(lengths, list | tuple) and all(isinstance(n, int) for n in lengths):
-        lengths = torch.tensor([whole("lengths", n, 0, size) for n in lengths], dtype=torch.int64, device="cpu")
+        lengths = torch.tensor([check_int("lengths", n, 0, size) for n in lengths], dtype=torch.int64, device="cpu")
     if not isinstance(lengths, Tensor):
         lengths = torch.as_tensor(lengths, device="cpu")
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:

@@ -11,7 +11,7 @@ from ..kernels.formulas import can_fuse
 from ..kernels.median import fused_gradient, fused_slide, has_gradient_kernel, has_kernel
 from ..kernels.network import MAX_SIZE, largest_tile, median_network
 from .blocks import block_elements, is_traced, needs_gradient, spans
-from .checks import MAX_KERNEL, check_tensor, whole
+from .checks import MAX_KERNEL, check_int, check_tensor
 from .levels import TIME, widen
 from .selection import Network, network_for, tile_size
 
@@ -202,5 +202,5 @@ def median_filter(x: Tensor, size: int, dim: int = -1) -> Tensor:
         tensor([1., 2., 3., 3.])
     """
     check_tensor("x", x, ())
-    size, dim = whole("size", size, 1, MAX_KERNEL), whole("dim", dim, -x.ndim, x.ndim - 1)
+    size, dim = check_int("size", size, 1, MAX_KERNEL), check_int("dim", dim, -x.ndim, x.ndim - 1)
     return sliding_median(widen(x), size, dim, signed=True).to(x.dtype)

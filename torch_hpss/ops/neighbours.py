@@ -44,6 +44,15 @@ def shifted(x: Any, dim: int, distance: int) -> Tensor:
     return pad_axis(x, dim, max(0, -distance), max(0, distance)).narrow(dim, max(0, distance), x.shape[dim])
 
 
+def shifts(x: Tensor, dim: int, *steps: int) -> list[Tensor]:
+    """For each of `steps`, the value that much further along the negative axis `dim`; zero past an edge."""
+    if isinstance(x, Real):
+        return [x.shifted(dim, step) for step in steps]
+    before, after = max(0, -min(steps)), max(0, max(steps))
+    padded = pad(x, (*(0, 0) * (-dim - 1), before, after))
+    return [padded.narrow(dim, before + step, x.shape[dim]) for step in steps]
+
+
 def _sum_of_shifts(x: Any, dim: int, distances: Iterable[int]) -> Tensor:
     return reduce(add, (shifted(x, dim, distance) for distance in distances))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..kernels.formulas import can_fuse, fused
 from . import matrix_fft
 from .blocks import apply_own_gradient
-from .checks import MAX_N_FFT, HPSSError, whole
+from .checks import MAX_N_FFT, HPSSError, check_int
 from .framing import are_whole_hops, cut_frames, join_frames, restore_from_hops, under_envelope
 from .levels import drop_padding, existing
 from .windows import Taper, Window
@@ -107,9 +107,9 @@ class STFT:
         *,
         cover_end: bool = True,
     ) -> None:
-        self.n_fft = whole("n_fft", n_fft, 4, MAX_N_FFT)
-        self.win_length = self.n_fft if win_length is None else whole("win_length", win_length, 4, self.n_fft)
-        self.hop_length = self.win_length // 4 if hop_length is None else whole("hop_length", hop_length)
+        self.n_fft = check_int("n_fft", n_fft, 4, MAX_N_FFT)
+        self.win_length = self.n_fft if win_length is None else check_int("win_length", win_length, 4, self.n_fft)
+        self.hop_length = self.win_length // 4 if hop_length is None else check_int("hop_length", hop_length)
         self.taper = Taper(window, self.win_length, self.n_fft)
         touches_zero = isinstance(window, str) and window in ("hann", "blackman", "bartlett")
         if self.hop_length > self.win_length - touches_zero:

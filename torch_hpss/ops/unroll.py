@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 import torch.utils.checkpoint
 
-from .checks import whole
+from .checks import check_int
 
 State = TypeVar("State", bound=tuple[Any, ...])
 
@@ -25,7 +25,7 @@ class Unroll:
 
     def __post_init__(self) -> None:
         if self.grad_steps is not None:
-            whole("grad_steps", self.grad_steps)
+            check_int("grad_steps", self.grad_steps)
 
     def __call__(
         self,

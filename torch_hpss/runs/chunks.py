@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-from ..data.sources import Source
+from ..audio.sources import Source
 from ..kernels.backends import is_out_of_memory
 from ..ops.blocks import spans
 from .devices import Capacity

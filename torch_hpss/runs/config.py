@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
-from ..data.text import read_text
+from ..formats.text import read_text
 from ..ops import checks
 from ..ops.checks import HPSSError
 from .outcome import PathLike, UsageError

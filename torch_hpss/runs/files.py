@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from ..data.manifest import STATE_FOLDER
+from ..formats.manifest import STATE_FOLDER
 from .outcome import UsageError
 
 

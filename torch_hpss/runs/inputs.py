@@ -9,8 +9,8 @@ from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from ..data.discovery import list_audio
-from ..data.reading import why_dead
+from ..audio.discovery import list_audio
+from ..audio.reading import why_dead
 from .outcome import PathLike
 from .progress import Tracker
 

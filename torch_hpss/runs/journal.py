@@ -14,7 +14,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from ..data.manifest import (
+from ..formats.manifest import (
     JOURNAL,
     MANIFEST,
     STATE_FOLDER,

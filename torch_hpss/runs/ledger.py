@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from ..data.manifest import Entry
+from ..formats.manifest import Entry
 from .journal import Journal
 from .stamps import agree
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
-from ..data.weights import VERSIONS, load_weights, read_tensors
-from ..hpss.neural import NeuralHPSS
+from ..hpss.neural.layer import NeuralHPSS
+from ..models.weights import VERSIONS, load_weights, read_tensors
 from ..ops.checks import HPSSError
 from ..ops.layer import Separator
 from ..registry import METHODS, check_option_names, create, parameters_of

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..data.manifest import Entry
-from ..data.reading import open_audio
-from ..data.sources import Sum
+from ..audio.reading import open_audio
+from ..audio.sources import Sum
+from ..formats.manifest import Entry
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from .files import digest

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from ..data.manifest import MANIFEST, STATE_FOLDER, Entry, comparable
+from ..formats.manifest import MANIFEST, STATE_FOLDER, Entry, comparable
 from .files import replace_whole
 from .inputs import Input, folded
 from .ledger import Ledger, Task

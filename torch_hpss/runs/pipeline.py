@@ -35,7 +35,7 @@ def thread_count(name: str, given: int | None) -> int:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return min(_USUAL_THREADS, max(1, cores // place().local_size))
     try:
-        return checks.whole(name, given, 1, MAX_THREADS)
+        return checks.check_int(name, given, 1, MAX_THREADS)
     except HPSSError as error:
         raise UsageError(str(error)) from error
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from filelock import FileLock
 
-from ..data.manifest import STATE_FOLDER
+from ..formats.manifest import STATE_FOLDER
 from .devices import Capacity, choose_device
 from .inputs import find_inputs
 from .ledger import Ledger, Task

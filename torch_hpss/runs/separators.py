@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ..audio.sources import InMemory, Source
 from ..bss.spatial import SpatialSeparator
-from ..data.sources import InMemory, Source
-from ..hpss.streaming import StreamingHPSS
+from ..hpss.streaming.layer import StreamingHPSS
 from ..kernels.backends import is_out_of_memory
 from ..ops.layer import Separator
 from .chunks import Chunk, within_memory

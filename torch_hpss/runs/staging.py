@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..data.manifest import comparable
+from ..formats.manifest import comparable
 from ..ops.checks import HPSSError
 from .ledger import Ledger, Task
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import distributed
 
-from ..data.manifest import STATE_FOLDER
+from ..formats.manifest import STATE_FOLDER
 from .files import make_folder
 from .outcome import Outcome, UsageError
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ..data.manifest import STATE_FOLDER
-from ..data.text import write_csv
-from ..data.weights import method_of, read_tensors, write_tensors, write_weights
+from ..formats.manifest import STATE_FOLDER
+from ..formats.text import write_csv
+from ..models.weights import method_of, read_tensors, write_tensors, write_weights
 from ..ops.checks import HPSSError
 from ..runs.files import make_folder, replace_whole
 from ..runs.outcome import UsageError

@@ -12,13 +12,13 @@ from filelock import FileLock
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data.datasets import Song
-from ..data.manifest import STATE_FOLDER
-from ..data.reading import open_audio
-from ..data.sources import Source
-from ..data.stem_names import DRUMS
-from ..data.writing import write_stems
+from ..audio.reading import open_audio
+from ..audio.sources import Source
+from ..audio.writing import write_stems
+from ..datasets.songs import Song
+from ..datasets.stem_names import DRUMS
 from ..evaluation.scores import PARTS
+from ..formats.manifest import STATE_FOLDER
 from ..host.threads import Threads
 from ..ops.blocks import spans
 from ..runs.files import replace_whole

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..hpss.learned import LearnedHPSS
-from ..hpss.neural import NeuralHPSS, corrected, estimate_percussive
+from ..hpss.neural.layer import NeuralHPSS, corrected, estimate_percussive
 from ..ops.levels import peak_scale
 from ..ops.losses import sdr_loss
 

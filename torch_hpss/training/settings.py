@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ..data.weights import Trainable, load_weights
 from ..hpss.learned import LearnedHPSS
-from ..hpss.neural import NeuralHPSS
-from ..hpss.neural_network import Network
+from ..hpss.neural.layer import NeuralHPSS
+from ..hpss.neural.network import Network
+from ..models.weights import Trainable, load_weights
 from ..ops.checks import HPSSError
 from ..runs.config import Config, TrainSection
 from ..runs.files import digest

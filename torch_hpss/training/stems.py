@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.datasets import Song, survey
-from ..data.subsets import MUSDB18_VALIDATION
+from ..datasets.songs import Song, survey
+from ..datasets.subsets import MUSDB18_VALIDATION
 from ..ops.checks import HPSSError, one_of
 from ..runs.config import TrainSection
 from ..runs.files import make_folder
@@ -69,13 +69,13 @@ class StemMaterial:
         }
 
     def batch(self, step: int, rank: int) -> Tensor:
-        section, dice, items = self.section, random.Random(f"{self.section.seed} {step} {rank}"), []
+        section, rng, items = self.section, random.Random(f"{self.section.seed} {step} {rank}"), []
         for _ in range(section.batch_size):
-            parts = self._crop(dice)
-            if dice.random() < section.remix:  # another place's drums, as loud as that place had them
-                other = self._crop(dice)
+            parts = self._crop(rng)
+            if rng.random() < section.remix:  # another place's drums, as loud as that place had them
+                other = self._crop(rng)
                 parts[1] = other[1] * ((parts.sum(0).norm() + 1e-4) / (other.sum(0).norm() + 1e-4)).clamp(0.1, 10)
-            parts[1] *= 10 ** (dice.uniform(-section.gain_db, section.gain_db) / 20)
+            parts[1] *= 10 ** (rng.uniform(-section.gain_db, section.gain_db) / 20)
             items.append(parts)
         return torch.stack(items, 1)
 
@@ -85,7 +85,7 @@ class StemMaterial:
             size = min(song.length, _VALIDATION_SECONDS * self.rate)
             yield song.read((song.length - size) // 2, size, 0)
 
-    def _crop(self, dice: random.Random) -> Tensor:
-        song = dice.choice(self._training)
+    def _crop(self, rng: random.Random) -> Tensor:
+        song = rng.choice(self._training)
         size = max(1, round(self.section.crop_seconds * self.rate))
-        return song.read(dice.randint(0, max(0, song.length - size)), size, dice.randrange(song.percussive.channels))
+        return song.read(rng.randint(0, max(0, song.length - size)), size, rng.randrange(song.percussive.channels))

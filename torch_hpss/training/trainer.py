@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ..data.weights import Trainable, load_state
-from ..hpss.neural import NeuralHPSS
+from ..hpss.neural.layer import NeuralHPSS
+from ..models.weights import Trainable, load_state
 from ..ops.checks import HPSSError
 from ..runs.config import TrainSection
 from .losses import LearnedLoss, NeuralLoss

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...data.discovery import list_audio
-from ...data.reading import open_audio
+from ...audio.discovery import list_audio
+from ...audio.reading import open_audio
 from ...ops.checks import HPSSError
-from .dice import Dice
+from .rng import Rng
 from .signals import RATE, at_full_scale
 
 T = TypeVar("T")
@@ -64,13 +64,13 @@ class Corpus:
         """The files below `folder`, grouped by the subfolder that holds them."""
         return self.remember(_collections, folder)
 
-    def collection(self, dice: Dice, folder: str) -> list[str]:
+    def collection(self, rng: Rng, folder: str) -> list[str]:
         """One subfolder's files. Small subfolders come up more often than their size alone would have it."""
         groups = self.collections(folder)
-        return dice.choices(groups, [len(group) ** 0.5 for group in groups])[0]
+        return rng.choices(groups, [len(group) ** 0.5 for group in groups])[0]
 
-    def pick(self, dice: Dice, folder: str) -> str:
-        return dice.choice(self.collection(dice, folder))
+    def pick(self, rng: Rng, folder: str) -> str:
+        return rng.choice(self.collection(rng, folder))
 
     def takes(self, name: str) -> list[str]:
         """The recordings of the same drum as `name`: those whose names differ only in a velocity or take number."""

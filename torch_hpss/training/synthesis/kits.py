@@ -6,9 +6,9 @@ import numpy as np
 
 from . import effects
 from .corpus import Corpus
-from .dice import Dice
 from .notes import Note
 from .rhythms import CLAP, HIHAT, KICK, OPEN_HIHAT, SIDE_STICK, SNARE, TAMBOURINE, TOMS
+from .rng import Rng
 from .signals import RATE, add_at, at_full_scale, at_speed, band, clock, released, silence
 
 _CLASSES = {
@@ -39,99 +39,99 @@ def drum_class(pitch: int) -> str:
     return _CLASS_OF.get(pitch, "other")
 
 
-def play_kit(hits: Sequence[Note], corpus: Corpus, dice: Dice, synthetic: float) -> np.ndarray:
+def play_kit(hits: Sequence[Note], corpus: Corpus, rng: Rng, synthetic: float) -> np.ndarray:
     """`hits` on a new random kit, in which each drum is synthesised with chance `synthetic`."""
-    track, dynamics, variety = silence(), dice.uniform(0.8, 2.0), dice.choice([1, 3, 3])
+    track, dynamics, variety = silence(), rng.uniform(0.8, 2.0), rng.choice([1, 3, 3])
     closings = [hit.start for hit in hits if drum_class(hit.pitch) == "hihat"]
     for pitch in sorted({hit.pitch for hit in hits}):
         own, kind = [hit for hit in hits if hit.pitch == pitch], drum_class(pitch)
-        sounds, level = _drum(pitch, min(variety, len(own)), corpus, dice, synthetic), dice.gain(*_PEAK_DB[kind])
+        sounds, level = _drum(pitch, min(variety, len(own)), corpus, rng, synthetic), rng.gain(*_PEAK_DB[kind])
         for hit in own:
-            sound = dice.choice(sounds)
+            sound = rng.choice(sounds)
             if kind == "hihat-open" and (later := [time for time in closings if time > hit.start]):
                 sound = released(sound, later[0] - hit.start, 0.03)
             add_at(track, sound, hit.start, level * hit.velocity**dynamics)
     return track
 
 
-def _drum(pitch: int, count: int, corpus: Corpus, dice: Dice, synthetic: float) -> list[np.ndarray]:
+def _drum(pitch: int, count: int, corpus: Corpus, rng: Rng, synthetic: float) -> list[np.ndarray]:
     """Up to `count` strokes of one drum, retuned, damped and equalised alike."""
     kind = drum_class(pitch)
     folder = f"drum-hits/{kind}" if corpus.has(f"drum-hits/{kind}") else "drum-hits"
-    if dice.chance(synthetic * (3 if pitch == TAMBOURINE else 1)) or not corpus.has(folder):
-        sounds = [_synthesised(pitch, dice)]
+    if rng.chance(synthetic * (3 if pitch == TAMBOURINE else 1)) or not corpus.has(folder):
+        sounds = [_synthesised(pitch, rng)]
     else:
-        names = [corpus.pick(dice, folder) for _ in range(12 if pitch in _NAME_HINTS else 1)]
+        names = [corpus.pick(rng, folder) for _ in range(12 if pitch in _NAME_HINTS else 1)]
         takes = corpus.takes(max(names, key=lambda name: any(word in name for word in _NAME_HINTS.get(pitch, ()))))
-        speed = 2 ** (dice.gauss(0, 2.2) / 12)
-        sounds = [at_speed(corpus.audio(name), speed) for name in dice.sample(takes, min(count, len(takes)))]
-    if kind in ("kick", "snare") and dice.chance(0.3):  # a second microphone, or a sample laid under the drum
-        layer = _drum(pitch, 1, corpus, dice, 2 * synthetic)[0]
-        gain, delay = dice.gain(-12, 0) * dice.choice([-1, 1]), dice.uniform(0, 0.003)
+        speed = 2 ** (rng.gauss(0, 2.2) / 12)
+        sounds = [at_speed(corpus.audio(name), speed) for name in rng.sample(takes, min(count, len(takes)))]
+    if kind in ("kick", "snare") and rng.chance(0.3):  # a second microphone, or a sample laid under the drum
+        layer = _drum(pitch, 1, corpus, rng, 2 * synthetic)[0]
+        gain, delay = rng.gain(-12, 0) * rng.choice([-1, 1]), rng.uniform(0, 0.003)
         for sound in sounds:
             add_at(sound, layer, delay, gain)
-    if kind in ("snare", "tom") and dice.chance(0.25):  # an undamped head, which is easily taken for a note
-        ring = dice.gain(-18, -3) * _ring(dice, dice.log_uniform(170, 450) * (0.45 if kind == "tom" else 1))
+    if kind in ("snare", "tom") and rng.chance(0.25):  # an undamped head, which is easily taken for a note
+        ring = rng.gain(-18, -3) * _ring(rng, rng.log_uniform(170, 450) * (0.45 if kind == "tom" else 1))
         for sound in sounds:
             add_at(sound, released(ring[: len(sound)], _SYNTHESISED_SECONDS, 0.05), 0.0)
-    decay = dice.log_uniform(0.05, 0.6) if dice.chance(0.1 if kind == "cymbal" else 0.35) else 10.0
-    seed, polarity = dice.random(), dice.choice([-1, 1])
-    return [polarity * _shaped(sound, decay, Dice(seed)) for sound in sounds]
+    decay = rng.log_uniform(0.05, 0.6) if rng.chance(0.1 if kind == "cymbal" else 0.35) else 10.0
+    seed, polarity = rng.random(), rng.choice([-1, 1])
+    return [polarity * _shaped(sound, decay, Rng(seed)) for sound in sounds]
 
 
-def _shaped(sound: np.ndarray, decay: float, dice: Dice) -> np.ndarray:
+def _shaped(sound: np.ndarray, decay: float, rng: Rng) -> np.ndarray:
     sound = released(sound, 6 * decay, 0.05)
-    sound = effects.equalise(sound * np.exp(np.arange(len(sound), dtype=np.float32) / (-decay * RATE)), dice, 8.0)
-    return at_full_scale(effects.saturate(sound, dice, 6.0) if dice.chance(0.2) else sound)
+    sound = effects.equalise(sound * np.exp(np.arange(len(sound), dtype=np.float32) / (-decay * RATE)), rng, 8.0)
+    return at_full_scale(effects.saturate(sound, rng, 6.0) if rng.chance(0.2) else sound)
 
 
-def _synthesised(pitch: int, dice: Dice) -> np.ndarray:
+def _synthesised(pitch: int, rng: Rng) -> np.ndarray:
     kind = drum_class(pitch)
     if kind == "kick":
-        body = _skin(dice, dice.uniform(40, 90), dice.log_uniform(0.02, 0.2))
-        return body + dice.gain(-30, -4) * _hiss(dice, dice.log_uniform(60, 2500), dice.log_uniform(0.002, 0.03))
+        body = _skin(rng, rng.uniform(40, 90), rng.log_uniform(0.02, 0.2))
+        return body + rng.gain(-30, -4) * _hiss(rng, rng.log_uniform(60, 2500), rng.log_uniform(0.002, 0.03))
     if kind == "tom":
-        body = _skin(dice, dice.log_uniform(70, 220), dice.log_uniform(0.06, 0.3))
-        return body + dice.gain(-24, -6) * _hiss(dice, dice.log_uniform(200, 2000), dice.log_uniform(0.005, 0.04))
+        body = _skin(rng, rng.log_uniform(70, 220), rng.log_uniform(0.06, 0.3))
+        return body + rng.gain(-24, -6) * _hiss(rng, rng.log_uniform(200, 2000), rng.log_uniform(0.005, 0.04))
     if kind == "snare":
-        body = _skin(dice, dice.uniform(150, 300), dice.log_uniform(0.015, 0.08))
-        return body + dice.gain(-10, 4) * _hiss(dice, dice.log_uniform(200, 2000), dice.log_uniform(0.03, 0.13))
+        body = _skin(rng, rng.uniform(150, 300), rng.log_uniform(0.015, 0.08))
+        return body + rng.gain(-10, 4) * _hiss(rng, rng.log_uniform(200, 2000), rng.log_uniform(0.03, 0.13))
     if kind != "other" or pitch == TAMBOURINE:
-        decay = {"hihat": 0.03, "hihat-open": 0.15, "cymbal": 0.4, "other": 0.06}[kind] * dice.log_uniform(0.4, 2)
-        return _hiss(dice, dice.log_uniform(3000, 9000), decay) + dice.gain(-20, 3) * _metal(dice, decay)
-    if dice.chance(0.3):
+        decay = {"hihat": 0.03, "hihat-open": 0.15, "cymbal": 0.4, "other": 0.06}[kind] * rng.log_uniform(0.4, 2)
+        return _hiss(rng, rng.log_uniform(3000, 9000), decay) + rng.gain(-20, 3) * _metal(rng, decay)
+    if rng.chance(0.3):
         return np.eye(1, 4096, dtype=np.float32)[0]  # a bare click
-    return _hiss(dice, dice.log_uniform(300, 5000), dice.log_uniform(0.002, 0.06))
+    return _hiss(rng, rng.log_uniform(300, 5000), rng.log_uniform(0.002, 0.06))
 
 
-def _skin(dice: Dice, frequency: float, decay: float) -> np.ndarray:
+def _skin(rng: Rng, frequency: float, decay: float) -> np.ndarray:
     """A membrane: its pitch falls after the stroke, and its higher modes die sooner."""
-    time, settle = clock(_SYNTHESISED_SECONDS), dice.log_uniform(0.004, 0.05)
-    bend = dice.log_uniform(10, 250)
+    time, settle = clock(_SYNTHESISED_SECONDS), rng.log_uniform(0.004, 0.05)
+    bend = rng.log_uniform(10, 250)
     phase = 2 * np.pi * (frequency * time + bend * settle * (1 - np.exp(-time / settle)))
-    sound, overtones = np.sin(phase) * np.exp(-time / decay), dice.choice([0.0, 0.3, 0.6])
+    sound, overtones = np.sin(phase) * np.exp(-time / decay), rng.choice([0.0, 0.3, 0.6])
     for ratio in (1.59, 2.14, 2.65) if overtones else ():
-        ring = np.exp(-time / (decay * dice.uniform(0.2, 0.9)))
-        sound += overtones * dice.random() * np.sin(phase * ratio * dice.uniform(0.9, 1.1)) * ring
+        ring = np.exp(-time / (decay * rng.uniform(0.2, 0.9)))
+        sound += overtones * rng.random() * np.sin(phase * ratio * rng.uniform(0.9, 1.1)) * ring
     return sound
 
 
-def _ring(dice: Dice, frequency: float) -> np.ndarray:
+def _ring(rng: Rng, frequency: float) -> np.ndarray:
     """The modes of a circular membrane, a little out of tune."""
-    time, decay = clock(_SYNTHESISED_SECONDS), dice.log_uniform(0.06, 0.35)
+    time, decay = clock(_SYNTHESISED_SECONDS), rng.log_uniform(0.06, 0.35)
     modes = [
-        dice.random() ** 2 * np.sin(2 * np.pi * frequency * ratio * dice.uniform(0.93, 1.07) * time)
+        rng.random() ** 2 * np.sin(2 * np.pi * frequency * ratio * rng.uniform(0.93, 1.07) * time)
         for ratio in (1.0, 1.59, 2.14, 2.3, 2.65, 2.92, 3.5, 4.1)
     ]
-    return at_full_scale(np.sum([mode * np.exp(-time / (decay * dice.uniform(0.4, 1))) for mode in modes], 0))
+    return at_full_scale(np.sum([mode * np.exp(-time / (decay * rng.uniform(0.4, 1))) for mode in modes], 0))
 
 
-def _hiss(dice: Dice, lowest: float, decay: float) -> np.ndarray:
+def _hiss(rng: Rng, lowest: float, decay: float) -> np.ndarray:
     time = clock(_SYNTHESISED_SECONDS)
-    return at_full_scale(band(dice.noise(len(time)), lowest, lowest * dice.uniform(3, 20)) * np.exp(-time / decay))
+    return at_full_scale(band(rng.noise(len(time)), lowest, lowest * rng.uniform(3, 20)) * np.exp(-time / decay))
 
 
-def _metal(dice: Dice, decay: float) -> np.ndarray:
+def _metal(rng: Rng, decay: float) -> np.ndarray:
     time = clock(_SYNTHESISED_SECONDS)
-    partials = np.array([dice.log_uniform(3000, 15000) for _ in range(16)], np.float32)
+    partials = np.array([rng.log_uniform(3000, 15000) for _ in range(16)], np.float32)
     return at_full_scale(np.sin(2 * np.pi * partials[:, None] * time).sum(0) * np.exp(-time / decay))

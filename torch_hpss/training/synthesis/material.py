@@ -12,8 +12,8 @@ from torch import Tensor
 from ...runs.config import CorpusSection, TrainSection
 from ...runs.outcome import UsageError
 from .corpus import Corpus
-from .dice import Dice
 from .mixing import balance, training_clip
+from .rng import Rng
 from .signals import LENGTH, RATE, SECONDS
 from .songs import Studio, SynthesisedSong
 
@@ -37,18 +37,18 @@ class SynthesisedMaterial:
 
     def batch(self, step: int, rank: int) -> Tensor:
         section, (turn, lane) = self.section, divmod(step, _LANES)
-        dice, oldest = Dice(f"{section.seed} {step} {rank}"), turn * section.batch_size // self.recipe.clips_per_song
+        rng, oldest = Rng(f"{section.seed} {step} {rank}"), turn * section.batch_size // self.recipe.clips_per_song
         in_play = {number: song for number, song in self._songs.get((rank, lane), {}).items() if number >= oldest}
         self._songs[rank, lane] = in_play
 
         def draw() -> SynthesisedSong:
-            if (number := oldest + dice.randrange(_SONGS_IN_PLAY)) not in in_play:
+            if (number := oldest + rng.randrange(_SONGS_IN_PLAY)) not in in_play:
                 in_play[number] = self.studio.song(f"{section.seed} {rank} {lane} {number}")
             return in_play[number]
 
         size = min(LENGTH, max(1, round(section.crop_seconds * RATE)))
         return torch.from_numpy(
-            np.stack([training_clip(draw(), draw, dice, size) for _ in range(section.batch_size)], 1)
+            np.stack([training_clip(draw(), draw, rng, size) for _ in range(section.batch_size)], 1)
         )
 
     def validation(self) -> Iterator[Tensor]:
@@ -66,4 +66,4 @@ def validation_studio(root: Path, recipe: CorpusSection) -> Studio:
 
 def validation_songs(studio: Studio, count: int) -> list[Tensor]:
     """A fixed set of songs, each (2, time), whatever the training seed."""
-    return [torch.from_numpy(balance(studio.song(f"validation {index}"), Dice(index))) for index in range(count)]
+    return [torch.from_numpy(balance(studio.song(f"validation {index}"), Rng(index))) for index in range(count)]

@@ -7,7 +7,7 @@ import mido
 
 from ...ops.checks import HPSSError
 from .corpus import Corpus
-from .dice import Dice
+from .rng import Rng
 from .signals import SECONDS
 
 DRUM_PROGRAM = 128
@@ -33,11 +33,11 @@ class Score(NamedTuple):
     """Each General MIDI program's notes. Drums are `DRUM_PROGRAM`."""
 
 
-def excerpt(corpus: Corpus, dice: Dice, name: str) -> Score:
+def excerpt(corpus: Corpus, rng: Rng, name: str) -> Score:
     """A song's length from anywhere in a MIDI file, at a slightly different tempo."""
-    score, stretch = corpus.remember(_read, name), dice.log_uniform(0.85, 1.2)
+    score, stretch = corpus.remember(_read, name), rng.log_uniform(0.85, 1.2)
     end = max((notes[-1].start for notes in score.tracks.values()), default=0.0) * stretch
-    offset = dice.uniform(-0.3, max(0.0, end - SECONDS))
+    offset = rng.uniform(-0.3, max(0.0, end - SECONDS))
     first, last = (offset - LEAD_IN) / stretch, (offset + SECONDS) / stretch
     tracks = {
         program: [

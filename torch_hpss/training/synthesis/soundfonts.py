@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ...ops.checks import HPSSError
-from .dice import Dice
 from .notes import DRUM_PROGRAM, LEAD_IN, Note
+from .rng import Rng
 from .signals import LENGTH, RATE
 
 BASSES = range(32, 40)
@@ -36,14 +36,14 @@ class SoundFont:
         """A worker process that is not forked loads the file for itself."""
         return SoundFont, (self._path,)
 
-    def play(self, notes: Sequence[Note], program: int, dice: Dice) -> np.ndarray:
+    def play(self, notes: Sequence[Note], program: int, rng: Rng) -> np.ndarray:
         """`notes` on a General MIDI program, or on any of the drum kits for `DRUM_PROGRAM`."""
         synth, drums = self._synth, program == DRUM_PROGRAM
         try:
-            synth.program_select(0, self._font, 0, dice.choice(_KITS) if drums else program, drums)
+            synth.program_select(0, self._font, 0, rng.choice(_KITS) if drums else program, drums)
         except RuntimeError:  # the font lacks this instrument
             return np.zeros(LENGTH, np.float32)
-        synth.set_tuning(0, dice.gauss(0, 2) if drums else dice.uniform(-0.5, 0.5))
+        synth.set_tuning(0, rng.gauss(0, 2) if drums else rng.uniform(-0.5, 0.5))
         events = [(note.start, note.pitch, max(1, round(127 * note.velocity))) for note in notes]
         events += [(note.start + max(1e-3, note.duration - 1e-3), note.pitch, 0) for note in notes if not drums]
         stereo, done = np.zeros((round(LEAD_IN * RATE) + LENGTH, 2), np.float32), 0

@@ -1,0 +1,1 @@
+"""The network that finds drum hits, and its songs."""

@@ -1,0 +1,1 @@
+"""Audio files: finding, reading, resampling and writing them."""

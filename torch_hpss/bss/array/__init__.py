@@ -1,0 +1,1 @@
+"""Our best for a microphone pair."""

@@ -1,0 +1,1 @@
+"""Demixing that a time-frequency mask steers."""

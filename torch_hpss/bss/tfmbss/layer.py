@@ -1,0 +1,263 @@
+"""Determined separation by time-frequency masking (Yatabe and Kitamura), with HPSS as the source model."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ...hpss.neural.layer import NeuralHPSS, shipped_layer
+from ...kernels.formulas import can_fuse, fused
+from ...networks.frozen import FrozenNetwork
+from ...ops import checks
+from ...ops.blocks import needs_gradient
+from ...ops.checks import HPSSError, Scalar
+from ...ops.levels import energy
+from ...ops.matrices import frame_energy, from_planes, plane_energy, plane_outer, product, prox_log_det
+from ...ops.settings import Learnable, Settings, Span
+from ...ops.unroll import Unroll
+from ...ops.windows import Window
+from .. import labelling
+from ..checks import check_spectrogram
+from ..demixing import Demixing
+from ..guides import NetworkGuide
+from ..recording import Recording
+from ..spatial import Callback, SpatialSeparator, half_overlap, on_spectrogram
+from .mask_table import Mask, build_mask
+from .masks import EnergyMask, GroupMask, HPSSMask, NeuralMask, variance_mask
+from .pair_steps import iterate_pair
+
+WINDOW_SECONDS = 0.128
+_LEAST_MASK = 1e-12
+
+
+class _State(NamedTuple):
+    w: Tensor
+    u: Tensor
+    b: Tensor
+    last_mask: Tensor | None = None
+    """The logarithm of the smoothed mask."""
+    heard: Tensor | None = None
+    """For the neural mask: what the network kept of each source as its own kind, when it last heard them."""
+    harmonic: Tensor | None = None
+    """And the harmonic parts that it found in both."""
+
+
+@fused
+def _geometric_mean(mask: Tensor, last: Tensor, smoothing: Scalar) -> tuple[Tensor, Tensor]:
+    log_mask = mask.clamp_min(_LEAST_MASK).log().lerp(last, smoothing)
+    return log_mask.exp(), log_mask
+
+
+class TFMBSS(SpatialSeparator):
+    """Primal-dual estimation of a demixing matrix for each frequency, steered by a time-frequency mask.
+
+    Options left as `None` take the value that suits the mask; docs/multichannel.md has the table.
+
+    Args:
+        mask: "exclusive", "neural", "exclusive-paper", "joint", "iva", or any callable or module from complex
+            (..., source, freq, frames) to a real mask. The named masks but "iva" need two channels.
+        mask_options: For an HPSS mask, `hpss`, `n_iter`, `weights` and `kernel_size`. For "neural", `refresh`: the
+            iterations between calls of the network. For "iva", `threshold`.
+        n_iter, mu1, mu2, alpha: Iterations, the two step sizes, and the relaxation, which lies in (0, 2).
+        smoothing: The last mask's exponent in a geometric mean with the new one (beta_old).
+        whiten: Whiten each frequency first.
+        project: Project the mask's input back to the first microphone's scale.
+        mask_input: "dual" shows the mask Algorithm 1's z; "estimate" shows it the current sources W x.
+        init: "identity", or "hpss" for two-channel matrices fitted to one-channel HPSS.
+        reassign: Finally share each frequency's outputs between the parts by how steady they are. With the neural
+            mask, its network judges this, and gives the start for `init="hpss"`.
+        callback: Called with the index and the `Demixing` so far after each iteration.
+        n_fft, hop_length, window: The STFT. The default is the paper's 128 ms and 64 ms at 16 kHz.
+        sample_rate: Of the audio, for the neural mask. If it is not given, `n_fft` is taken to span 128 ms, with a
+            warning.
+        checkpoint, grad_steps: Memory for gradients, as in `IterativeHPSS`.
+        learnable: Which of "mu1", "mu2" and "alpha" to train.
+
+    Returns:
+        When called on a (..., channel, time) recording, `Separation(harmonic, percussive)`, each of that shape. It is
+        what every microphone would have heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> harmonic, percussive = torch_hpss.TFMBSS(n_iter=5)(torch.randn(2, 16000))
+        >>> harmonic.shape
+        torch.Size([2, 16000])
+    """
+
+    separator: FrozenNetwork[NeuralHPSS] | None = None
+    """For the neural mask."""
+
+    def __init__(
+        self,
+        *,
+        mask: str | Mask = "exclusive",
+        mask_options: Mapping[str, Any] | None = None,
+        n_iter: int | None = None,
+        mu1: float | None = None,
+        mu2: float | None = None,
+        alpha: float | None = None,
+        smoothing: float | None = None,
+        whiten: bool = True,
+        project: bool | None = None,
+        mask_input: str | None = None,
+        init: str | None = None,
+        reassign: bool | None = None,
+        callback: Callback | None = None,
+        n_fft: int = 2048,
+        hop_length: int | None = None,
+        window: Window = "hann",
+        sample_rate: int | None = None,
+        checkpoint: bool = False,
+        grad_steps: int | None = None,
+        learnable: Learnable = False,
+    ) -> None:
+        given = dict(locals())
+        super().__init__(half_overlap(n_fft, hop_length, window), callback)
+        self.mask, defaults = build_mask(mask, mask_options or {})
+        chosen = {name: default if given[name] is None else given[name] for name, default in defaults.items()}
+        self.n_iter = checks.iterations(chosen["n_iter"])
+        self.smoothing = checks.number("smoothing", chosen["smoothing"], 0.0, 0.999, closed=True)
+        self.mask_input = checks.one_of("mask_input", chosen["mask_input"], ("dual", "estimate"))
+        self.init = checks.one_of("init", chosen["init"], ("identity", "hpss"))
+        self.whiten, self.project, self.reassign = whiten, chosen["project"], chosen["reassign"]
+        self.pair_only = isinstance(self.mask, HPSSMask | NeuralMask) or self.init == "hpss"
+        self.sample_rate = None if sample_rate is None else checks.rate(sample_rate)
+        if isinstance(self.mask, NeuralMask):
+            self.separator = shipped_layer(checks.rate_or_assumed(sample_rate, round(n_fft / WINDOW_SECONDS), "TFMBSS"))
+        self.unroll = Unroll(checkpoint, chosen["grad_steps"])
+        self.settings = Settings(
+            learnable,
+            mu1=(checks.number("mu1", chosen["mu1"]), Span(0.01, 1.0)),  # convergence needs mu1 mu2 <= 1
+            mu2=(checks.number("mu2", chosen["mu2"]), Span(0.01, 1.0)),
+            alpha=(checks.number("alpha", chosen["alpha"], high=1.99), Span(0.01, 1.9)),
+        )
+
+    def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
+        recording = Recording(spectrogram, frames, whiten=self.whiten)
+        now = {name: x.to(spectrogram.device) if isinstance(x, Tensor) else x for name, x in self.settings().items()}
+
+        guide = None if self.separator is None else NetworkGuide(recording, self.stft, self.separator)
+
+        def step(index: int, state: _State) -> _State:
+            if guide and isinstance(self.mask, NeuralMask) and index % self.mask.refresh == 0:
+                state = _apply_guide(guide, state)
+            return self._step(recording, state, **now)
+
+        state, report = self._start(recording, guide), self.callback
+        fusable = state.w.shape[-1] == 2 and can_fuse(spectrogram) and not needs_gradient(*self.parameters())
+        if fusable and report is None and isinstance(self.mask, EnergyMask):
+            state = state._replace(w=self._iterate_fused(recording, state.w, self.mask, now))
+        else:
+            watch = None if report is None else lambda index, state: report(index, self._finish(recording, state))
+            state = self.unroll(step, state, self.n_iter, watch)
+        return self._finish(recording, state)
+
+    def _start(self, recording: Recording, guide: NetworkGuide | None) -> _State:
+        harmonic, start = None, recording.identity()
+        if self.init == "hpss":
+            harmonic = guide.from_mixture() if guide else None
+            start = labelling.fitted_start(
+                recording, labelling.median_estimate(recording) if harmonic is None else harmonic
+            )
+        start = torch.empty_like(recording.gram).copy_(start)  # the layout that each step keeps
+        return _State(start, torch.zeros_like(recording.planes), torch.zeros_like(start), harmonic=harmonic)
+
+    def _finish(self, recording: Recording, state: _State) -> Demixing:
+        shares = labelling.first_alone(recording) if self.pair_only else labelling.steadiest(recording, state.w)
+        if self.reassign and state.harmonic is not None:
+            shares = labelling.held_by(state.harmonic, recording.outputs(state.w), labelling.TRUST)
+        elif self.reassign:
+            shares = labelling.reassigned(recording, state.w, shares)
+        return recording.finish(state.w, shares)
+
+    def _iterate_fused(self, recording: Recording, start: Tensor, mask: EnergyMask, now: dict[str, Any]) -> Tensor:
+        last = None
+
+        def mask_of(energies: Tensor) -> Tensor:
+            nonlocal last
+            smoothed, last = self._smooth(mask.from_energies(energies, recording.frames), last)
+            return smoothed
+
+        options = {"sees_dual": self.mask_input == "dual", "by_frame": isinstance(mask, GroupMask)}
+        return iterate_pair(recording, start, mask_of, n_iter=self.n_iter, project=self.project, **options, **now)
+
+    def _smooth(self, mask: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Equation 15: the smoothed mask, and its logarithm for the next call."""
+        if not self.smoothing:
+            return mask, None
+        return _geometric_mean(mask, mask.clamp_min(_LEAST_MASK).log() if last is None else last, self.smoothing)
+
+    def _step(self, recording: Recording, state: _State, *, mu1: Scalar, mu2: Scalar, alpha: Scalar) -> _State:
+        """Algorithm 1, lines 2 to 6, with the smoothing of equation 15.
+
+        The dual variable is held as y = u + B x. Lines 4 and 5 then come to u = (1 - alpha M) z and
+        B = (alpha - 1) (2 w~ - w), which takes one pass over the spectrogram in place of four.
+        """
+        w, u, b = state.w, state.u, state.b
+        correlation = plane_outer(u, recording.planes) + product(b, recording.gram)
+        proposal = prox_log_det(w - (mu1 * mu2) * correlation, mu1)
+        change = proposal - w
+        ahead = proposal + change
+        # A checkpoint reruns steps from a stored u, so that must survive whenever there may be gradients.
+        in_place = not needs_gradient(u, ahead) and not (self.unroll.checkpoint and torch.is_grad_enabled())
+        z = recording.demix(b + ahead, onto=u if in_place else u.clone())
+        seen = z if self.mask_input == "dual" else recording.demix(proposal)
+        mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames, state.heard)
+        mask, last = self._smooth(mask, state.last_mask)
+        kept, z = (1 - alpha * mask).transpose(-3, -2).unsqueeze(-3), z.unflatten(-2, (2, -1))
+        u = z.mul_(kept) if in_place and not kept.requires_grad else z * kept
+        return state._replace(w=w + alpha * change, u=u.flatten(-3, -2), b=(alpha - 1) * ahead, last_mask=last)
+
+    def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None, heard: Tensor | None) -> Tensor:
+        if isinstance(self.mask, GroupMask) and gains is None:  # it needs only each frame's total
+            return self.mask.from_energies(frame_energy(planes).unsqueeze(-2), frames)
+        if isinstance(self.mask, EnergyMask):
+            return self.mask.from_energies(_energies(planes, gains), frames)
+        if heard is not None:
+            return variance_mask(_energies(planes, gains), heard[..., :1, :, :], heard[..., 1:, :, :], frames)
+        z = (from_planes(planes) if gains is None else from_planes(planes) * gains).transpose(-3, -2)
+        weights = self.mask.parameters() if isinstance(self.mask, nn.Module) else iter(())
+        mask = self.mask(z.to(next(weights, z).device))  # we are on the CPU if its device has no float64
+        fits = isinstance(mask, Tensor) and mask.ndim <= z.ndim
+        if not fits or mask.is_complex() or any(m not in (1, n) for m, n in zip(mask.shape[::-1], z.shape[::-1])):
+            got = f"{mask.dtype} of shape {tuple(mask.shape)}" if isinstance(mask, Tensor) else type(mask).__name__
+            raise HPSSError(f"mask must return a real tensor that broadcasts to {tuple(z.shape)}, got {got}")
+        return mask.to(planes).expand(z.shape)
+
+
+def _energies(planes: Tensor, gains: Tensor | None) -> Tensor:
+    """(..., source, freq, frames)."""
+    return (plane_energy(planes) if gains is None else plane_energy(planes) * energy(gains)).transpose(-3, -2)
+
+
+def _apply_guide(guide: NetworkGuide, state: _State) -> _State:
+    """Run the network on both sources. The first keeps its harmonic part, and the second its percussive one."""
+    outputs = guide.recording.outputs(state.w)
+    harmonic = guide.harmonic_parts(outputs)
+    kept = torch.stack([harmonic[..., 0, :, :], outputs[..., 1, :, :] - harmonic[..., 1, :, :]], -3)
+    return state._replace(heard=energy(kept), harmonic=harmonic.sum(-3))
+
+
+def tfmbss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:
+    """The functional form of `TFMBSS`. For each of more than two sources, pass the demixing to `project_back`.
+
+    Args:
+        spectrogram: Complex, (..., channel, freq, frames). The neural mask goes back to the waveform, so for it this
+            must come from a Hann window with a hop of half of it.
+        demixing: Return the `Demixing` in place of the parts.
+        **options: Those of `TFMBSS`, less the STFT's.
+
+    Returns:
+        `Separation(harmonic, percussive)`, each of the spectrogram's shape. It is what every microphone would have
+        heard of that part alone.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> spectrogram = torch.randn(2, 257, 50, dtype=torch.complex64)
+        >>> torch_hpss.functional.tfmbss(spectrogram, n_iter=5).harmonic.shape
+        torch.Size([2, 257, 50])
+    """
+    check_spectrogram(spectrogram)
+    transform: dict[str, Any] = {"n_fft": 2 * (spectrogram.shape[-2] - 1)} if options.get("mask") == "neural" else {}
+    return on_spectrogram(lambda **given: TFMBSS(**given | transform), spectrogram, demixing, options)

@@ -1,1 +1,0 @@
-"""Audio files, dataset layouts, room mixing and the demo song."""

@@ -1,0 +1,1 @@
+"""Songs with stems or with annotations: their layouts, and which files make each part."""

@@ -1,0 +1,1 @@
+"""The files that are not audio: text, manifests and MIDI."""

@@ -1,0 +1,1 @@
+"""The default method: a small trained network."""

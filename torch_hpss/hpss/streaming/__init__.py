@@ -1,0 +1,1 @@
+"""HPSS of live audio."""

@@ -1,0 +1,1 @@
+"""`evaluate`: its rows, their trials on each song, and their scores."""

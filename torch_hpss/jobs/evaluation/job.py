@@ -1,0 +1,212 @@
+"""`evaluate`: score methods, or other tools' stems, on songs whose stems are known."""
+
+import json
+from collections import Counter
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ...datasets.songs import Song, Survey, survey
+from ...evaluation import report
+from ...evaluation.convergence import objective_curve
+from ...evaluation.scores import PARTS, SCALED
+from ...evaluation.summary import best_and_worst, summarise
+from ...formats.text import write_csv
+from ...host.process import on_cpu_by_default
+from ...runs.config import EvaluateSection, ObjectiveSection, load_config
+from ...runs.ledger import Task
+from ...runs.outcome import Outcome, PathLike, Progress, explain
+from ...runs.run import Run, open_run
+from ...runs.staging import publish
+from . import leftovers
+from .candidates import Candidate, choose_candidates
+from .room import Room, with_room
+from .scoring import Scorer
+from .trials import Block, Trial
+
+_EXAMPLE_SECONDS = 6
+
+
+@on_cpu_by_default
+def evaluate(
+    dataset: PathLike,
+    out: PathLike,
+    *,
+    methods: str | Sequence[str] = (),
+    options: Mapping[str, Any] | None = None,
+    weights: PathLike | None = None,
+    estimates: PathLike | Sequence[PathLike] = (),
+    config: PathLike | Mapping[str, Any] | None = None,
+    subset: str | None = None,
+    bss_eval: bool | None = None,
+    room: str | Sequence[PathLike] | None = None,
+    device: str | torch.device | None = None,
+    readers: int | None = None,
+    writers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Outcome:
+    """`torch-hpss evaluate`: score methods, or another tool's stems, on songs whose stems are known.
+
+    Args:
+        dataset: MUSDB18, DSD100, MoisesDB, Slakh, or folders of stems.
+        out: The output folder. Running again with the same one resumes.
+        methods: Names that `create` knows. By default "neural", unless there are `estimates`. With `weights`, "neural"
+            given twice is scored with the shipped weights and with those.
+        options: Options for every method.
+        weights: A file from `train`, for "neural" or "learned".
+        estimates: Folders of another tool's stems for each song.
+        config: A YAML file, or its content as a dict. The other arguments win over it.
+        subset: Only the "train", "valid" or "test" songs.
+        bss_eval: Add museval's ISR, SIR and SAR, which are slow.
+        room: Mix the stems through a room first: "simulated", or two impulse response files, the harmonic source's and
+            the drums'.
+        device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
+        readers, writers: Threads that read and that write. By default one of each for a core, up to 8.
+        overwrite: Replace files in `out` that this package did not write.
+        progress: Called with `(done, total, message)` events, possibly from another thread.
+
+    Returns:
+        An `Outcome`, whose `summary` is what `summary.json` holds.
+
+    Examples:
+        >>> import torch_hpss
+        >>> from torch_hpss import jobs
+        >>> for stem, samples in jobs.demo_song(8000).stems.items():
+        ...     torch_hpss.save(f"songs/demo/{stem}.wav", samples, 8000)
+        >>> summary = jobs.evaluate("songs", "scores", methods="median").summary
+        >>> summary["scores"]["harmonic"]["SDR"] > 5
+        True
+    """
+    loaded, names = load_config(config), [methods] if isinstance(methods, str) else list(methods)
+    section = with_room(loaded.evaluate.updated(subset=subset, bss_eval=bss_eval), room)
+    candidates = choose_candidates(loaded, section, names, options, weights, estimates)
+    found, place = survey(Path(dataset), section.subset), Room(section.room) if section.room else None
+    with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
+        job = _Evaluating(run, found, candidates, section, place)
+        if run.team.rank == 0:
+            run.tracker.warn(*job.notes)
+        with run.pipeline() as pipeline:
+            for song, values in pipeline.read(run.own_share(found.songs, job.tasks_of), job.read):
+                pipeline.write(partial(job.score, song), job.separate(values))
+        run.conclude(list(job.tasks.values()), partial(job.write_summary, Path(dataset).resolve().name))
+    return run.outcome
+
+
+def _pooling(found: Survey, section: EvaluateSection) -> list[str]:
+    """A note, if songs that a method may have been trained on are scored along with test songs."""
+    counts = Counter(song.subset for song in found.songs if song.subset)
+    if section.subset or len(counts) < 2:
+        return []
+    listed = " and ".join(f"{count} {subset}" for subset, count in sorted(counts.items(), reverse=True))
+    usual = "test" if "test" in counts else "valid"
+    return [f"the scores pool {listed} songs; for the usual figure, give --subset {usual}"]
+
+
+class _Evaluating:
+    def __init__(
+        self, run: Run, found: Survey, candidates: list[Candidate], section: EvaluateSection, room: Room | None
+    ) -> None:
+        self.run, self.candidates, self.section, self.room = run, candidates, section, room
+        self.songs = {song.name: song for song in found.songs}
+        self.song_count, self.notes = len(found.songs) + len(found.one_part), found.skipped() + _pooling(found, section)
+        self.tasks = {(song.name, c.label): c.task(song, section) for song in found.songs for c in candidates}
+        leftovers.bring_back(run.ledger, self.tasks.values())
+        self._to_do = {key for key, task in self.tasks.items() if not run.ledger.is_done(task)}
+
+    def tasks_of(self, song: Song) -> list[Task]:
+        return [self.tasks[song.name, candidate.label] for candidate in self.candidates]
+
+    def read(self, song: Song) -> Generator[Trial | Block, None, None]:
+        self.run.tracker.skip_if_done(self.tasks_of(song))
+        yield (trial := self._trial(song, self._waiting(song)))
+        yield from trial.read(trial.cores())
+
+    def separate(self, values: Iterator[Any]) -> Iterator[Trial | Block]:
+        yield (trial := next(values))
+        yield from trial.separate(values)
+
+    def score(self, song: Song, values: Iterator[Any]) -> None:
+        waiting, failure = self._waiting(song), None
+        try:
+            trial: Trial = next(values)
+            scorers = {candidate.label: Scorer(candidate, trial, self.section) for candidate in waiting}
+            for block in values:
+                truth = block.references()
+                for scorer in scorers.values():
+                    scorer.add(block, truth.trim(truth.samples))
+        except Exception as error:
+            failure = error
+        for label, *_ in waiting:
+            task = self.tasks[song.name, label]
+            with self.run.tracker.attempt(task, song.location if failure else f"{song.name} ({label})") as stage:
+                if failure:
+                    raise failure
+                scores, stage.result = scorers[label].finish()
+                seconds = trial.length / trial.rate if self.room else 1.0
+                stage.path(task.name).write_text(json.dumps(scores.museval_json(seconds)))
+
+    def write_summary(self, dataset: str) -> dict[str, Any]:
+        ledger, failures = self.run.ledger, set()
+        results: dict[str, dict[str, Any]] = {candidate.label: {} for candidate in self.candidates}
+        for (song, label), task in self.tasks.items():
+            if ledger.is_done(task):
+                results[label][song] = ledger.result(task)
+            elif error := ledger.entry(task).get("error"):
+                failures.add(error)
+        settings = {candidate.label: candidate.settings for candidate in self.candidates}
+        summary = summarise(
+            dataset,
+            results,
+            settings,
+            sorted(failures),
+            in_room=bool(self.room),
+            song_count=self.song_count,
+            notes=self.notes,
+        )
+        if not self.run.has_company():  # another run may be counting on its own songs' files
+            leftovers.set_aside(ledger, self.tasks.values())
+        if self.section.objective and results[SCALED]:
+            summary["objective"] = self._objective(self.songs[next(iter(results[SCALED]))], self.section.objective)
+        pictures = report.pictures(summary)
+        page = report.html_report(summary, pictures, list(self._examples(summary)))
+        with publish(ledger, Task("evaluate", "summary.json", "summary.json")) as stage:
+            stage.path("summary.json").write_text(json.dumps(summary, indent=1, allow_nan=False))
+            write_csv(stage.path("scores.csv"), report.CSV_HEADER, report.csv_rows(summary))
+            for name, data in pictures.items():
+                stage.path(name).write_bytes(data)
+            stage.path("report.html").write_text(page, encoding="utf-8", errors="replace")
+        return summary
+
+    def _waiting(self, song: Song) -> list[Candidate]:
+        return [candidate for candidate in self.candidates if (song.name, candidate.label) in self._to_do]
+
+    def _trial(self, song: Song, candidates: Sequence[Candidate]) -> Trial:
+        return Trial(song, candidates, self.section, self.room, self.run.capacity)
+
+    def _objective(self, song: Song, objective: ObjectiveSection) -> dict[str, Any]:
+        mixture = self._trial(song, []).parts.mixture
+        signal = mixture.read(slice(0, min(mixture.length, max(1, round(objective.seconds * mixture.rate))))).mean(0)
+        options = objective.model_dump(exclude={"ranges", "seconds"})
+        return {str(reach): objective_curve(signal, reach, **options) for reach in objective.ranges}
+
+    def _examples(self, summary: Mapping[str, Any]) -> Iterator[report.Example]:
+        """The middle of the first candidate's best and worst songs."""
+        candidate = self.candidates[0]
+        for title, (name, score) in best_and_worst(summary, candidate.label).items():
+            try:
+                trial = self._trial(self.songs[name], [candidate])
+                size = min(trial.length, _EXAMPLE_SECONDS * trial.rate)
+                (block,) = trial.separate(trial.read([slice((trial.length - size) // 2, (trial.length + size) // 2)]))
+                signals = {"mixture": block.mixture.trim(block.mixture.samples), **block.estimate(candidate)}
+                truth = block.references()
+                signals |= {f"true {part}": samples for part, samples in zip(PARTS, truth.trim(truth.samples))}
+            except Exception as error:  # the scores are worth having without it
+                self.run.tracker.warn(f"the report has no example of {explain(name, error)}")
+            else:
+                yield report.Example(
+                    f"{title} song for {candidate.label}: {name} ({score:.2f} dB)", trial.rate, signals
+                )

@@ -1,0 +1,177 @@
+"""One song of an evaluation: reading it in blocks, and what each candidate makes of them.
+
+A candidate that fails has its error put where its estimates would be, so that the others go on.
+"""
+
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...bss.checks import lacks_direction
+from ...bss.demixing import Demixing
+from ...bss.spatial import SpatialSeparator
+from ...datasets.estimates import Estimates
+from ...datasets.parts import Parts
+from ...datasets.songs import Song
+from ...datasets.stem_names import DRUMS, VOCALS
+from ...evaluation.scores import IDEAL_MASK_REACH, SCALED, ideal_mask, scaled_mixture
+from ...evaluation.sdr import filtered_sdr
+from ...ops.blocks import spans
+from ...ops.layer import Separator
+from ...runs.chunks import Chunk, read_chunks
+from ...runs.config import EvaluateSection
+from ...runs.devices import Capacity
+from ...runs.methods import DEFAULT_METHOD, Variant
+from ...runs.separators import ChunkedSeparator, excerpt, reach_of
+from .candidates import Candidate
+from .room import Room
+
+BLOCK_SAMPLES = {"cpu": 2**20, "other": 2**23}
+_DEMIXING_SAMPLES = 2**25
+"""A multichannel method sees all of a song up to this size: 6 minutes of stereo at 44.1 kHz."""
+
+Estimate = dict[str, Tensor]
+"""Harmonic, percussive and perhaps vocal, each (channel, time)."""
+
+
+class Block(NamedTuple):
+    mixture: Chunk
+    stems: dict[str, Chunk]
+    estimates: dict[str, Estimate | Exception]
+    """For the core, by candidate."""
+
+    def references(self) -> Chunk:
+        """(2, channel, time): the true harmonic and percussive parts."""
+        harmonic = torch.stack([chunk.samples for label, chunk in self.stems.items() if label != DRUMS]).sum(0)
+        return self.stems[DRUMS]._replace(samples=torch.stack([harmonic, self.stems[DRUMS].samples]))
+
+    def estimate(self, candidate: Candidate) -> Estimate:
+        """The reference rows are worked out here, so that the device need not wait for them."""
+        mixture = self.mixture
+        if candidate.source is None and candidate.label == SCALED:
+            return scaled_mixture(mixture.trim(mixture.samples))
+        if candidate.source is None:
+            mixture, truth = (chunk.around(chunk.core, *IDEAL_MASK_REACH) for chunk in (mixture, self.references()))
+            return {part: mixture.trim(x) for part, x in ideal_mask(mixture.samples, *truth.samples).items()}
+        if isinstance(estimate := self.estimates[candidate.label], Exception):
+            raise estimate
+        return estimate
+
+
+@dataclass
+class Report:
+    """What there is to say about one candidate on one song, besides its scores."""
+
+    notes: list[str]
+    files: dict[str, dict[str, list[str]]]
+    """For "reference" and for "estimate", the files that made each part."""
+    convergence: list[list[float]] = field(default_factory=list)
+
+
+class Trial:
+    """Made by a reader thread, since opening a song may decode it."""
+
+    def __init__(
+        self,
+        song: Song,
+        candidates: Sequence[Candidate],
+        section: EvaluateSection,
+        room: Room | None,
+        capacity: Capacity,
+    ) -> None:
+        self._room, self._capacity = room, capacity
+        self.parts = room.record(song.open(room.section.sample_rate)) if room else song.open(section.sample_rate)
+        self.rate, self.length = self.parts.mixture.rate, self.parts.mixture.length
+        self.reports = {
+            c.label: Report(list(self.parts.notes), {"reference": self.parts.by_part()}) for c in candidates
+        }
+        self._layers: dict[str, Separator] = {}
+        self._stored: dict[str, Parts] = {}
+        self._failed: dict[str, Exception] = {}
+        for label, source, _ in candidates:
+            try:
+                self._enter(label, source, song)
+            except Exception as error:
+                self._failed[label] = error
+        spatial = [label for label, layer in self._layers.items() if isinstance(layer, SpatialSeparator)]
+        self._sample = excerpt(self.parts.mixture, _DEMIXING_SAMPLES) if spatial else None
+        if self._sample is not None and len(self._sample) > 1 and lacks_direction(self._sample):
+            note = f"no usable spatial information: the channels are copies or silent; {DEFAULT_METHOD!r} suits it"
+            for label in spatial:
+                self.reports[label].notes.append(note)
+
+    def cores(self) -> list[slice]:
+        """Stretches of whole one-second windows, the last with what is left. A room's measure takes all at once."""
+        budget = BLOCK_SAMPLES.get(self._capacity.device.type, BLOCK_SAMPLES["other"]) // self.parts.mixture.channels
+        windows = spans(self.length // self.rate, max(budget, 4 * self._margin()) // self.rate)
+        starts = [0] if self._room or not windows else [window.start * self.rate for window in windows]
+        return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], self.length])]
+
+    def read(self, cores: Sequence[slice]) -> Generator[Block, None, None]:
+        """The song's blocks, with the estimates that other tools stored."""
+        stems = {label: read_chunks(stem, cores, sum(IDEAL_MASK_REACH)) for label, stem in self.parts.stems.items()}
+        stored = {label: _stored_estimates(parts, cores) for label, parts in self._stored.items()}
+        for mixture in read_chunks(self.parts.mixture, cores, self._margin()):
+            estimates = {label: self._next_of(label, pieces) for label, pieces in stored.items()}
+            yield Block(mixture, {label: next(chunks) for label, chunks in stems.items()}, self._failed | estimates)
+
+    def separate(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """`blocks`, with the estimates of our own methods added."""
+        separators: dict[str, ChunkedSeparator] = {}
+        failed: dict[str, Exception] = {}
+        for block in blocks:
+            for label, layer in self._layers.items():
+                try:
+                    if label not in failed:
+                        separators[label] = separators.get(label) or self._separator(label, layer)
+                        block.estimates[label] = dict(zip(layer.result._fields, separators[label](block.mixture)))
+                except Exception as error:
+                    failed[label] = error.with_traceback(None)  # which would hold the device's memory
+            block.estimates.update(failed)
+            yield block
+
+    def _enter(self, label: str, source: Variant | Estimates | None, song: Song) -> None:
+        if isinstance(source, Variant):
+            self._layers[label] = source.layer(self.rate, self._capacity.device)
+        elif source is not None:
+            self._stored[label] = parts = source.open(song.name, self.parts.mixture)
+            self.reports[label].notes += parts.notes
+            self.reports[label].files["estimate"] = parts.by_part()
+
+    def _margin(self) -> int:
+        return max(map(sum, [IDEAL_MASK_REACH, *map(reach_of, self._layers.values())]))
+
+    def _next_of(self, label: str, pieces: Iterator[Estimate]) -> Estimate | Exception:
+        try:
+            return self._failed.get(label) or next(pieces)
+        except Exception as error:
+            return self._failed.setdefault(label, error)
+
+    def _separator(self, label: str, layer: Separator) -> ChunkedSeparator:
+        if isinstance(layer, SpatialSeparator):
+            layer.callback = self._convergence_recorder(layer, self.reports[label].convergence)
+        return ChunkedSeparator(layer, self._capacity, self._sample, self.reports[label].notes.append)
+
+    def _convergence_recorder(self, layer: SpatialSeparator, curve: list[list[float]]) -> Any:
+        if not (every := self._room and self._room.section.convergence_every):
+            return None
+        mixture = self.parts.mixture.read()
+        truth = torch.stack([self.parts.harmonic.read()[0], self.parts.percussive.read()[0]])
+
+        def record(index: int, demixing: Demixing) -> None:
+            if index == 0 or (index + 1) % every == 0:
+                parts = torch.stack(layer.demix(mixture.to(self._capacity.device), demixing)).cpu()[:, 0]
+                if (gain := filtered_sdr(truth, parts) - filtered_sdr(truth, mixture[:1])).isfinite().all():
+                    curve.append([index + 1, float(gain.mean())])
+
+        return record
+
+
+def _stored_estimates(parts: Parts, cores: Sequence[slice]) -> Iterator[Estimate]:
+    for pieces in zip(*(stem.pieces(cores) for stem in parts.stems.values())):
+        stems = dict(zip(parts.stems, pieces))
+        vocal = {"vocal": stems.pop(VOCALS)} if VOCALS in stems and len(stems) > 2 else {}
+        yield {"percussive": stems.pop(DRUMS), "harmonic": torch.stack(list(stems.values())).sum(0), **vocal}

@@ -1,0 +1,1 @@
+"""`separate`, and how it batches short files."""
