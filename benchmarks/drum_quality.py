@@ -9,13 +9,13 @@ from torch import Tensor
 
 from recipes.drums.clips import Mix, is_faint
 from torch_hpss import DrumDetector
-from torch_hpss.audio.resampling import resample
 from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.datasets.songs import find_songs
 from torch_hpss.drums import adaptive, templates
 from torch_hpss.drums.candidates import Hits, local_peaks, rises
 from torch_hpss.drums.seeds import DRUMS
 from torch_hpss.evaluation.onsets import TOLERANCE_SECONDS, Onsets, Tally, tally
+from torch_hpss.ops.resampling import resample
 
 from . import held_out
 from .harness import Setup, table

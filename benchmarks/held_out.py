@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recipes.array.clips import ROOM_RATE
 from recipes.drums.clips import Mix, mix
 from recipes.drums.labelled import labelled_song
-from torch_hpss.audio.resampling import resample
 from torch_hpss.datasets.rooms import simulate_responses, source_images
+from torch_hpss.ops.resampling import resample
 from torch_hpss.runs.config import CorpusSection, load_config
 from torch_hpss.training.synthesis.material import validation_studio
 from torch_hpss.training.synthesis.mixing import balance
@@ -20,7 +21,6 @@ from torch_hpss.training.synthesis.songs import Studio
 
 from .harness import ROOT
 
-ROOM_RATE = 16000
 _ROOMS = (  # size, reverberation, spacing, angles, distance
     ((5, 4.6, 2.6), 0.2, 0.04, (110, 30), 1.5),
     ((6, 5, 2.8), 0.3, 0.0566, (60, 120), 1.8),

@@ -14,7 +14,7 @@ from torch_hpss.bss import labelling
 from torch_hpss.bss.guides import NetworkGuide
 from torch_hpss.bss.recording import Recording
 from torch_hpss.datasets.songs import find_songs
-from torch_hpss.evaluation.sdr import filtered_sdr
+from torch_hpss.evaluation.scores import SongScores
 from torch_hpss.hpss.neural.layer import shipped_layer
 from torch_hpss.jobs.evaluation.room import Room
 from torch_hpss.ops.layer import Separator
@@ -57,9 +57,10 @@ def _improvement(layer: Separator, recordings: Sequence[Tensor]) -> float:
     """The mean over recordings, each (part, microphone, time), as `evaluate` scores a room."""
     gains = []
     for images in recordings:
-        heard, parts = images.sum(0), images[:, 0]
-        gains.append(filtered_sdr(parts, torch.stack(layer(heard))[:, 0]) - filtered_sdr(parts, heard[:1]))
-    return float(torch.stack(gains).mean())
+        scores = SongScores()
+        scores.add_room(images, torch.stack(layer(images.sum(0))), images.sum(0))
+        gains += [float(metrics["SDRi"]) for metrics in scores.windows.values()]
+    return fmean(gains)
 
 
 def _recordings(setup: Setup, section: dict[str, Any]) -> list[Tensor]:

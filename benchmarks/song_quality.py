@@ -109,6 +109,27 @@ def learning(setup: Setup) -> str:
     return table(["Unseen song", "Start (`music`)", "Trained", "Gain"], rows)
 
 
+def teaching(setup: Setup) -> str:
+    with tempfile.TemporaryDirectory() as scratch:
+        plain, unheard, start, out = (Path(scratch, name) for name in ("plain", "unheard", "start.safetensors", "out"))
+        for index, song in enumerate(find_songs(setup.folder("songs"))):
+            mixture = next(song.location.glob("mixture.*"))
+            link = unheard / song.name if index % 3 == 2 else plain / f"{song.name}{mixture.suffix}"
+            link.parent.mkdir(exist_ok=True)
+            link.symlink_to((song.location if index % 3 == 2 else mixture).resolve())
+        student, noise = create("neural", sample_rate=44100), torch.Generator().manual_seed(0)
+        for weight in student.parameters():
+            weight += 0.7 * weight.std() * torch.randn(weight.shape, generator=noise)
+        student.load_state_dict(student.state_dict())
+        jobs.save_weights(student, start)
+        jobs.train(plain, out, weights=start, teacher="neural", steps=60, device=setup.device)
+        taught = jobs.load_weights(out / "weights.safetensors", sample_rate=44100)
+        results = setup.evaluate(dataset=unheard, methods={"Student": student, "Taught": taught, "Teacher": "neural"})
+    labels = ("Student", "Taught", "Teacher")
+    rows = ([name, *(sdrs(results[x]["songs"][name])[2] for x in labels)] for name in results["Student"]["songs"])
+    return table(["Unheard song", *labels], rows)
+
+
 def energy_shares(setup: Setup) -> str:
     setup.evaluate(config=ROOT / "configs/long-range-objective.yaml", keep="objective.png")
     results, stems = setup.evaluate(config=ROOT / "configs/energy-shares.yaml"), ("drums", "bass", "other", "vocals")
@@ -119,4 +140,10 @@ def energy_shares(setup: Setup) -> str:
     return table(["Share in the percussive part", *stems], rows)
 
 
-TABLES = {"methods": methods, "music": music_holds, "learning": learning, "energy-shares": energy_shares}
+TABLES = {
+    "methods": methods,
+    "music": music_holds,
+    "learning": learning,
+    "teaching": teaching,
+    "energy-shares": energy_shares,
+}

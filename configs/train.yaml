@@ -20,3 +20,4 @@ train:
   sample_rate: null    # that of the first song
   seed: 0
   corpus: null         # to synthesise songs; see neural.yaml
+  teacher: null        # to learn from a model's parts of plain songs: a name, or {name: ..., options: {...}}

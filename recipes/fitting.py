@@ -1,5 +1,6 @@
 """The training loop of the two small networks. Their data costs more to make than to learn from, so it is kept."""
 
+import random
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +22,12 @@ def kept(path: Path, make: Callable[[], Tensors]) -> Tensors:
         save_file({name: x.contiguous() for name, x in make().items()}, partial := path.with_suffix(".partial"))
         partial.replace(path)
     return load_file(path)
+
+
+def drawn(shards: list[Tensors], rng: random.Random, count: int) -> Tensors:
+    """A batch of `count` items from any of `shards`, in float32."""
+    places = [(shard, rng.randrange(len(shard["features"]))) for shard in rng.choices(shards, k=count)]
+    return {name: torch.stack([shard[name][index] for shard, index in places]).float() for name in shards[0]}
 
 
 def fit(network: nn.Module, loss: Callable[[], Tensor], steps: int, learning_rate: float, decay: float) -> None:

@@ -5,6 +5,8 @@ import io
 import json
 import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -120,3 +122,25 @@ def test_a_version_1_checkpoint_goes_on_as_it_did(tmp_path):
     config = {"train": {"steps": 20, "batch_size": 1, "crop_seconds": 1, "channels": 2, "validate_every": 10}}
     outcome = jobs.train(tmp_path / "songs", tmp_path / "run", config=config)
     assert (outcome.skipped, outcome.summary["history"][-1]) == (10, [20, pytest.approx(14.1038, abs=2e-3)])
+
+
+def test_the_modules_of_earlier_releases_still_import():
+    script = (
+        "import importlib, torch_hpss.data.demo, torch_hpss.runs.trials as trials;"
+        "from torch_hpss.data import writing; from torch_hpss.weights.helpers import Helper;"
+        "from torch_hpss.hpss.neural import NeuralHPSS; from torch_hpss.bss.masks import NeuralMask, JointMask;"
+        "print(torch_hpss.data.demo.demo_song.__module__, trials.Trial.__module__, writing.write_audio.__module__);"
+        "[importlib.import_module(f'torch_hpss.{new}') for new in torch_hpss.moved.MODULES.values()]"
+    )
+    homes = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert homes == [f"torch_hpss.{name}" for name in ("datasets.demo", "jobs.evaluation.trials", "audio.writing")]
+
+
+def test_drum_hits_that_recorded_no_version_of_the_network_resume_as_version_1(tmp_path):
+    path, manifest = write(tmp_path / "x.wav", song(1.0)), tmp_path / "out/manifest.json"
+    jobs.drums(path, tmp_path / "out")
+    text, recorded = manifest.read_text(), '"picture": false, "version": 1'
+    assert recorded in text
+    for stored, done in (('"picture": false', 0), ('"picture": false, "version": 0', 1)):
+        manifest.write_text(text.replace(recorded, stored))
+        assert jobs.drums(path, tmp_path / "out").done == done

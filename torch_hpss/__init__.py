@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from .api.long_audio import separate_in_chunks
     from .api.metrics import museval_sdr
     from .api.onnx_export import export_onnx
+    from .models.wrapping import wrap
 
 __version__ = "0.1.0"
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "save",
     "separate_in_chunks",
     "use_kernels",
+    "wrap",
 ]
 
 keep_old_names()
@@ -80,6 +82,7 @@ _HOMES = {
     "museval_sdr": ".api.metrics",
     "save": ".api.audio",
     "separate_in_chunks": ".api.long_audio",
+    "wrap": ".models.wrapping",
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name

@@ -45,6 +45,8 @@ MODULES = {
 }
 RENAMED = {"Contender": "Candidate", "Dice": "Rng", "Helper": "FrozenNetwork", "choose_contenders": "choose_candidates"}
 """Within those modules."""
+APART = {"NeuralMask": "bss.tfmbss.guided_mask"}
+"""Names that did not move with the rest of their module."""
 
 
 def keep_old_names() -> None:
@@ -53,7 +55,7 @@ def keep_old_names() -> None:
         name = f"{__package__}.{old}"
         # A module that became a package forwards what the package lacks.
         module = import_module(name) if new.startswith(f"{old}.") else sys.modules.setdefault(name, ModuleType(name))
-        vars(module)["__getattr__"] = partial(_forward, f"{__package__}.{new}")
+        vars(module)["__getattr__"] = partial(_forward, new)
         parent, _, own_name = name.rpartition(".")
         setattr(import_module(parent), own_name, module)
 
@@ -61,4 +63,4 @@ def keep_old_names() -> None:
 def _forward(new: str, name: str) -> Any:
     if name.startswith("__"):  # what tools ask of every module
         raise AttributeError(name)
-    return getattr(import_module(new), RENAMED.get(name, name))
+    return getattr(import_module(f"{__package__}.{APART.get(name, new)}"), RENAMED.get(name, name))

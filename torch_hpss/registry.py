@@ -1,13 +1,16 @@
 """The one table from names to layers."""
 
 import inspect
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from importlib import import_module
 from typing import Any, Literal, NamedTuple, overload
 
+from .bss.array.layer import WINDOW_SECONDS as ARRAY_WINDOW_SECONDS
 from .bss.array.layer import ArrayHPSS
 from .bss.auxiva import AuxIVA
 from .bss.ilrma import ILRMA
 from .bss.tfmbss.layer import TFMBSS
+from .bss.tfmbss.layer import WINDOW_SECONDS as TFMBSS_WINDOW_SECONDS
 from .hpss.filter import FilterHPSS
 from .hpss.iterative import IterativeHPSS
 from .hpss.learned import LearnedHPSS
@@ -30,8 +33,8 @@ class Method(NamedTuple):
     options: dict[str, Any] = {}  # noqa: RUF012
 
 
-_MUSIC, _ROOM = {"n_fft": 4096 / 44100}, {"n_fft": 0.128}
-_LONG_ROOM = {"n_fft": 0.512}
+_MUSIC, _ROOM = {"n_fft": 4096 / 44100}, {"n_fft": TFMBSS_WINDOW_SECONDS}
+_LONG_ROOM = {"n_fft": ARRAY_WINDOW_SECONDS}
 _TWO_WINDOWS = {"n_fft": 2048 / 44100, "long_n_fft": 8192 / 44100}
 METHODS = {
     "neural": Method(NeuralHPSS, "our best for produced music: a small trained network; the default"),
@@ -51,6 +54,13 @@ METHODS = {
     "auxiva": Method(AuxIVA, "two or more microphones; the usual blind baseline", _ROOM),
     "ilrma": Method(ILRMA, "two or more microphones; a blind baseline with a low-rank model", _ROOM),
 }
+LARGE_MODELS = {"demucs": "a large model by others, for research only; it needs the extra `demucs` and a download"}
+"""Those that are no part of this package. `models.NAME.load_NAME` builds each."""
+
+
+def large_model(name: str) -> Callable[..., Separator]:
+    """Imported on request, since it reads files and needs packages of its own."""
+    return getattr(import_module(f".models.{name}", __package__), f"load_{name}")
 
 
 @overload
@@ -102,7 +112,11 @@ def create(name: str, *, sample_rate: int, **options: Any) -> Separator:
     """
     if name == "librosa":
         raise checks.HPSSError("unknown method 'librosa'. Did you mean 'median', which gives its results?")
-    method, sample_rate = METHODS[checks.one_of("method", name, METHODS)], checks.rate(sample_rate)
+    if checks.one_of("method", name, [*METHODS, *LARGE_MODELS]) in LARGE_MODELS:
+        for option in options:
+            checks.one_of(f"{name} option", option, inspect.signature(large_model(name)).parameters)
+        return large_model(name)(sample_rate=checks.rate(sample_rate), **options)
+    method, sample_rate = METHODS[name], checks.rate(sample_rate)
     accepted = parameters_of(name)
     check_option_names(name, options, accepted)
     for option, value in options.items():

@@ -7,22 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hpss.audio.resampling import resample
 from torch_hpss.bss.array import label_features
-from torch_hpss.bss.array.layer import N_ITER
+from torch_hpss.bss.array.layer import N_ITER, WINDOW_SECONDS
 from torch_hpss.bss.array.updates import network_updates
 from torch_hpss.bss.guides import NetworkGuide
 from torch_hpss.bss.recording import Recording
 from torch_hpss.datasets.rooms import simulate_responses, source_images
 from torch_hpss.hpss.neural.layer import shipped_layer
 from torch_hpss.ops.levels import energy, peak_scale
-from torch_hpss.ops.stft import STFT
+from torch_hpss.ops.resampling import resample
+from torch_hpss.ops.stft import STFT, window_size
 from torch_hpss.training.synthesis.mixing import balance
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import RATE
 from torch_hpss.training.synthesis.songs import SynthesisedSong
 
-ROOM_RATE, _N_FFT = 16000, 8192
+ROOM_RATE = 16000
+_N_FFT = window_size(WINDOW_SECONDS, ROOM_RATE)
 
 
 class Demixed(NamedTuple):
@@ -77,6 +78,6 @@ def demixed(images: Tensor) -> Demixed:
     recording = Recording(stft.forward(images.sum(0)), None)
     *_, update = network_updates(NetworkGuide(recording, stft, shipped_layer(ROOM_RATE)), N_ITER["neural"])
     features = label_features.describe(recording, *update, ROOM_RATE / _N_FFT)
-    outputs, harmonic = recording.outputs(update.matrices).transpose(0, 1), stft.forward(images[0, 0])
+    outputs, harmonic = update.outputs.transpose(0, 1), stft.forward(images[0, 0])
     sums = (outputs @ outputs.mH).real, (outputs.conj() * harmonic[:, None]).real.sum(-1), energy(harmonic).sum(-1)
     return Demixed(features[None].half(), *(x[None] / (energy(recording.reference).sum() + 1e-20) for x in sums))

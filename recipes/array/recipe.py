@@ -9,7 +9,7 @@ from torch_hpss.bss.array.label_network import LabelNetwork
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.songs import Studio
 
-from ..fitting import Tensors, fit
+from ..fitting import Tensors, drawn, fit
 from .clips import Demixed, demixed, random_room, recorded
 
 SHARDS, STEPS = 10, 1200
@@ -42,8 +42,7 @@ def train(shards: list[Tensors], steps: int) -> LabelNetwork:
 
     def step() -> Tensor:
         bins = rng.choice([640, 640, 640, 1280, 1280, 4097])  # the treble is most of the cost, and little of the error
-        places = [(own, rng.randrange(len(own["features"]))) for own in rng.choices(shards, k=_BATCH_SIZE)]
-        clips = Demixed(*(torch.stack([own[name][i, :bins] for own, i in places]).float() for name in Demixed._fields))
+        clips = Demixed(**{name: x[:, :bins] for name, x in drawn(shards, rng, _BATCH_SIZE).items()})
         return loss(network(clips.features + 0.1 * torch.randn_like(clips.features)), clips)
 
     fit(network, step, steps, learning_rate=4e-3, decay=0.1)

@@ -9,7 +9,7 @@ from torch_hpss.drums.seeds import DRUMS
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.songs import Studio
 
-from ..fitting import Tensors, fit
+from ..fitting import Tensors, drawn, fit
 from .clips import Clips, as_clip, mix, recoloured
 from .labelled import labelled_song
 
@@ -40,8 +40,7 @@ def train(shards: list[Tensors], steps: int) -> DrumNetwork:
     network, rng = DrumNetwork(), Rng(0)
 
     def step() -> Tensor:
-        places = [(own, rng.randrange(len(own["features"]))) for own in rng.choices(shards, k=_BATCH_SIZE)]
-        clips = Clips(*(torch.stack([own[name][index] for own, index in places]).float() for name in Clips._fields))
+        clips = Clips(**drawn(shards, rng, _BATCH_SIZE))
         return loss(network(recoloured(clips.features)), clips)
 
     fit(network, step, steps, learning_rate=4e-3, decay=0.05)

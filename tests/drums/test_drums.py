@@ -9,12 +9,13 @@ import torch
 from helpers import read, song, write
 
 from torch_hpss import DrumDetector, HPSSError, jobs
-from torch_hpss.audio.resampling import resample
 from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.datasets.demo import demo_onsets, demo_song
 from torch_hpss.drums import candidates, detector, paper, pulse, repeats
+from torch_hpss.drums.neural import is_narrow
 from torch_hpss.drums.seeds import DRUMS, synthesise_drum
 from torch_hpss.evaluation.onsets import tally
+from torch_hpss.ops.resampling import resample
 
 RATE = 44100
 ours = pytest.mark.parametrize("method", ["default", "adaptive"])
@@ -268,3 +269,17 @@ def test_annotations_that_cannot_be_the_songs_are_refused(tmp_path):
     assert sorted(outcome.summary["songs"]) == ["stems/drums", "stems/mixture"]
     causes = ["not milliseconds", "no annotations", "lies beside 2 songs", "lies beside 2 songs"]
     assert [cause in failure for cause, failure in zip(causes, outcome.failures, strict=True)] == [True] * 4
+
+
+def test_the_hihats_threshold_goes_by_the_bandwidth_and_not_the_rate(mixture):
+    narrow = resample(mixture, RATE, 16000)
+    stored_wide = resample(narrow, 16000, RATE)
+    assert [is_narrow(*given) for given in ((mixture, RATE), (narrow, 16000), (stored_wide, RATE))] == [
+        False,
+        True,
+        True,
+    ]
+    low, high = (
+        times(DrumDetector(sample_rate=rate)(x))["hihat"] for x, rate in ((narrow, 16000), (stored_wide, RATE))
+    )
+    assert tally(low, high).f > 0.9

@@ -38,7 +38,14 @@ def test_every_option_changes_the_output(name):
     flipped |= {key: values[getattr(layer, key) == values[0]] for key, values in other.items() if hasattr(layer, key)}
     own = {"tfmbss-iva": {"threshold": 0.5}, "tfmbss-neural": {"refresh": 1}}
     flipped["mask_options"] = own.get(name, {"hpss": "median", "kernel_size": 3})
-    for option in set(inspect.signature(METHODS[name].layer).parameters) - CHECKED_BELOW - CHECKED_IN_TEST_NEURAL:
+    options = set(inspect.signature(METHODS[name].layer).parameters) - CHECKED_BELOW - CHECKED_IN_TEST_NEURAL
+    if name == "tfmbss-neural":
+        flipped["guide"] = build("filter")
+    elif name.startswith("tfmbss"):
+        options.remove("guide")
+        with pytest.raises(HPSSError, match="guide has no effect with this mask"):
+            build(name, guide=build("filter"))
+    for option in options:
         assert differs(name, {}, {option: (CHANGES | flipped)[option]}), option
 
 

@@ -4,6 +4,7 @@ import copy
 import importlib.util
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -12,14 +13,17 @@ from ..bss.spatial import SpatialSeparator
 from ..drums.detector import DrumDetector
 from ..host.process import on_cpu_by_default
 from ..hpss.features import HPSSFeatures
+from ..hpss.resampled import Resampled
 from ..hpss.streaming.layer import StreamingHPSS
+from ..models.wrapping import WrappedModel
 from ..ops.checks import HPSSError
 from ..ops.layer import Separator
 from ..runs.files import replace_whole
 
-_OBSTACLES = {
+_OBSTACLES: dict[Any, str] = {
     SpatialSeparator: "it needs complex linear algebra, which ONNX lacks",
     StreamingHPSS: "it carries a state from frame to frame",
+    WrappedModel | Resampled: "export the model itself, with torch.onnx.export",
     DrumDetector: "it gives a list of hits, not a tensor",
 }
 _OPSET, _FIRST_TORCH = 18, "2.8"

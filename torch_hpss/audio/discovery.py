@@ -21,7 +21,7 @@ AUDIO = LOSSLESS | _suffixes("mp3 mp2 mpc ogg oga opus spx m4a m4b m4r mp4 aac w
 VIDEO = _suffixes("mp4 m4v mov mkv webm avi flv mpg mpeg vob ts mts m2ts wmv asf ogv 3gp 3g2 mxf")
 _LITTER = {"__macosx", "$recycle.bin", "system volume information", "@eadir", "lost+found", "#recycle"}
 _HIDDEN_LITTER = re.compile(
-    r"\.(_.*|git|hg|svn|dvc|torch-hpss|trash.*|pending-.*|appledouble|snapshots?|zfs|stversions|venv.*|tox|cache"
+    r"\.(_.*|git|hg|svn|dvc|torch-hpss|trash(es|-\d+|ed-\d.*)?|pending-.*|appledouble|snapshots?|zfs|stversions|venv.*|tox|cache"
     r"|ipynb_checkpoints|spotlight-.*|fseventsd|temporaryitems|#.*)",
     re.IGNORECASE,
 )
@@ -30,12 +30,15 @@ _TITLE = re.compile(r"\.[^a-z]|.* ")
 _EXTENSION = re.compile(r"\.(?!\d+$)[a-z0-9]{1,5}")
 
 
+Folders = dict[Path, list[Path]]
+"""Each folder, in order, with its audio files."""
+
+
 @dataclass
 class Listing:
     """What lies below a folder."""
 
-    folders: dict[Path, list[Path]] = field(default_factory=dict)
-    """Each folder, in order, with its audio files."""
+    folders: Folders = field(default_factory=dict)
     outputs: dict[Path, Path] = field(default_factory=dict)
     """Those of the files that one of our commands wrote, each with the output folder whose manifest says so."""
     superseded: set[Path] = field(default_factory=set)
@@ -53,7 +56,7 @@ class Listing:
             f"{folder}: skipped, as it is hidden; to take its audio, name it or rename it" for folder in self.hidden
         ]
 
-    def without(self, files: set[Path]) -> dict[Path, list[Path]]:
+    def without(self, files: set[Path]) -> Folders:
         return {folder: [path for path in paths if path not in files] for folder, paths in self.folders.items()}
 
 
@@ -90,6 +93,11 @@ def list_audio(root: Path, *, video: bool = False) -> Listing:
                 listing.superseded.update([path] if key in superseded else [])
     listing.passed_over.update(path.suffix.lower() for path in others if comparable(path) not in owners)
     return listing
+
+
+def by_name(paths: list[Path]) -> dict[str, Path]:
+    """Each file under its name less the extension. Of two copies, the lossless one."""
+    return {path.stem: path for path in sorted(paths, key=lambda path: path.suffix.lower() in LOSSLESS)}
 
 
 def _is_litter(name: str) -> bool:

@@ -2,12 +2,28 @@
 
 from torch import Tensor
 
-from ..hpss.neural.layer import NeuralHPSS
+from ..hpss.neural.layer import NeuralHPSS, shipped_layer
+from ..hpss.resampled import at_rate
 from ..networks.frozen import FrozenNetwork
+from ..ops.checks import HPSSError
+from ..ops.layer import Separator
 from ..ops.levels import drop_padding, energy
 from ..ops.masks import steady_share
 from ..ops.stft import STFT
 from .recording import Recording
+
+GuidingLayer = FrozenNetwork[NeuralHPSS] | Separator
+
+
+def guiding_layer(guide: object, sample_rate: int) -> GuidingLayer:
+    """A user's `guide` at this rate; or for `None`, the shipped network."""
+    if guide is None:
+        return shipped_layer(sample_rate)
+    if not isinstance(guide, Separator) or guide.axes != ("time",):
+        raise HPSSError(
+            f"guide must be one of our single-channel layers, or a model in torch_hpss.wrap; got {type(guide).__name__}"
+        )
+    return at_rate(guide, sample_rate)
 
 
 class Guide:
@@ -53,11 +69,11 @@ class MedianGuide(Guide):
 
 
 class NetworkGuide(Guide):
-    """The layer `neural`. It hears each output alone, and so finds what has leaked into either."""
+    """The layer `neural`, or a user's. It hears each output alone, and so finds what has leaked into either."""
 
-    def __init__(self, recording: Recording, stft: STFT, layer: FrozenNetwork[NeuralHPSS]) -> None:
+    def __init__(self, recording: Recording, stft: STFT, layer: GuidingLayer) -> None:
         super().__init__(recording, stft)
-        self.layer = layer.on_device_of(recording.planes)
+        self.layer = layer if isinstance(layer, Separator) else layer.on_device_of(recording.planes)
 
     def from_mixture(self) -> Tensor:
         return self.from_outputs(self.recording.reference.unsqueeze(-3))
@@ -68,4 +84,6 @@ class NetworkGuide(Guide):
     def harmonic_parts(self, outputs: Tensor) -> Tensor:
         """That of each of (..., source, freq, frames)."""
         lengths = None if self.ends is None else self.ends[..., 0, 0]
-        return self.spectrogram(self.layer(self.waveform(outputs), lengths).harmonic)
+        waveforms = self.waveform(outputs).unsqueeze(-2)  # or a stereo model would take the two for a pair
+        parts = self.layer(waveforms, lengths)
+        return self.spectrogram((parts.harmonic if len(parts) == 2 else waveforms - parts.percussive).squeeze(-2))

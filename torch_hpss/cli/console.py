@@ -14,11 +14,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..registry import METHODS
+from ..registry import LARGE_MODELS, METHODS
 from ..runs.outcome import Event, Outcome, Progress, UsageError
 from ..runs.team import place
 
-METHOD_NAMES = ", ".join(METHODS)
+METHOD_NAMES = ", ".join([*METHODS, *LARGE_MODELS]) + "; or package.module:factory, which runs that code of yours"
 Inputs = Annotated[list[Path], typer.Argument(metavar="FILE_OR_FOLDER", help="Audio files, or folders to search.")]
 Dataset = Annotated[
     Path, typer.Argument(metavar="DATASET", help="MUSDB18, DSD100, MoisesDB, Slakh, or folders of stems.")
@@ -32,7 +32,8 @@ Options = Annotated[
     list[str] | None, typer.Option("--option", metavar="KEY=VALUE", help="An option of the method. Repeatable.")
 ]
 Weights = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Weights from `train`, for the method neural or learned.")
+    Path | None,
+    typer.Option(metavar="FILE", help="Weights from `train`, for neural or learned; or for demucs, a folder."),
 ]
 Include = Annotated[str | None, typer.Option(metavar="PATTERN", help="In folders, take only names like 'mixture.*'.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files in OUT that this program did not write.")]

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..ops.checks import HPSSError, one_of
-from ..registry import METHODS, default_options
+from ..registry import LARGE_MODELS, METHODS, default_options, large_model
 from ..runs.outcome import UsageError
 
 _RATE = 44100
@@ -19,17 +19,21 @@ def methods(name: Annotated[str | None, typer.Argument(help="One method, to expl
     from ..runs.methods import FOR_PYTHON
 
     try:
-        names = list(METHODS) if name is None else [one_of("method", name, METHODS)]
+        names = [*METHODS, *LARGE_MODELS] if name is None else [one_of("method", name, [*METHODS, *LARGE_MODELS])]
     except HPSSError as error:
         raise UsageError(str(error)) from error
     for method in names:
+        if method in LARGE_MODELS:
+            typer.echo(f"{method}: {LARGE_MODELS[method]}\n")
+            continue
         options = {key: value for key, value in default_options(method, _RATE).items() if key not in FOR_PYTHON}
         typer.echo(f"{method}: {METHODS[method].use}")
         typer.echo(_indented(" ".join(f"{key}={_as_typed(value)}" for key, value in options.items())))
     if name is None:
         typer.echo(f"Defaults are for {_RATE} Hz. Set one with --option KEY=VALUE; `methods NAME` explains them.")
     else:
-        typer.echo(inspect.cleandoc(METHODS[name].layer.__doc__ or "").partition("\nReturns:")[0])
+        maker = large_model(name) if name in LARGE_MODELS else METHODS[name].layer
+        typer.echo(inspect.cleandoc(maker.__doc__ or "").partition("\nReturns:")[0])
 
 
 def _as_typed(value: Any) -> str:

@@ -17,11 +17,20 @@ def train(
     ] = None,
     weights: Annotated[Path | None, Option(metavar="FILE", help="Start from these weights, of either method.")] = None,
     from_scratch: Annotated[bool, Option("--from-scratch", help="Start neural from random weights.")] = False,
+    teacher: Annotated[
+        str | None,
+        Option(
+            metavar="MODEL", help="Learn from this method's parts of plain songs: demucs, or package.module:factory."
+        ),
+    ] = None,
+    options: Annotated[
+        list[str] | None, Option("--option", metavar="KEY=VALUE", help="An option of the teacher. Repeatable.")
+    ] = None,
     config: console.ConfigFile = None,
     steps: Annotated[int | None, Option(metavar="N", help="Steps in all; 1000 by default. Raise it to go on.")] = None,
     device: console.Device = None,
 ) -> None:
-    """Train a method on songs whose stems are known, or on songs synthesised from a corpus."""
+    """Train a method on songs whose stems are known, on plain songs with a teacher, or on a corpus."""
     try:
         with console.progress_bar("training") as progress:
             outcome = jobs.train(
@@ -31,6 +40,8 @@ def train(
                 method=method,
                 weights=weights,
                 from_scratch=from_scratch or None,
+                teacher=teacher,
+                teacher_options=console.method_options(options),
                 steps=steps,
                 device=device,
                 progress=progress,

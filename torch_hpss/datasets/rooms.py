@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..audio.resampling import import_torchaudio
 from ..ops.checks import HPSSError
+from ..ops.resampling import import_torchaudio
 
 MAX_REFLECTIONS = 300
 """The image method's memory grows with the cube of this, and is about 10 GB here."""

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..audio.discovery import LOSSLESS, list_audio
+from ..audio.discovery import LOSSLESS, Folders, list_audio
 from ..audio.reading import is_dead_link, open_audio, why_dead
 from ..ops.checks import HPSSError
-from .catalogues import Folders, has_catalogue, listed_stems
+from .catalogues import Layout, layout_of, listed_stems
 from .parts import Parts, StemFile, choose_parts
 from .stem_names import DRUMS, FOUR_STEMS, MIXTURE, label_of, name_a_band
 from .subsets import MUSDB18_VALIDATION, subset_of
@@ -167,10 +167,10 @@ def _songs_in(root: Path, folders: Folders) -> tuple[_Songs, list[str]]:
         for path in (packed := [path for path in paths if path.name.lower().endswith(_PACKED)]):
             name, streams = path.name[: -len(_PACKED)], [StemFile(path, x, i) for i, x in enumerate(_STREAMS)]
             found[*names, name] = Song(name, subset, path, streams)
-        if has_catalogue(folder, folders):
+        if layout := layout_of(folder, folders):
             catalogued.add(folder)
             if "omitted" not in names:  # where Slakh keeps the duplicates that it took out of its splits
-                found[key] = _listed_song(Song(key[-1], subset, folder, []), folders)
+                found[key] = _listed_song(Song(key[-1], subset, folder, []), layout, folders)
             continue
         files = [StemFile(path, label_of(path, key[-1])) for path in _best_copies(paths) if path not in packed]
         if key in found or name_a_band([file.label for file in files]):
@@ -183,9 +183,9 @@ def _songs_in(root: Path, folders: Folders) -> tuple[_Songs, list[str]]:
     return found, notes
 
 
-def _listed_song(song: Song, folders: Folders) -> Song:
+def _listed_song(song: Song, layout: Layout, folders: Folders) -> Song:
     try:
-        files = listed_stems(song.location, folders)
+        files = listed_stems(layout, song.location, folders)
     except HPSSError as error:
         return replace(song, problem=str(error))
     parts = {file.is_percussive for file in files if file.label != MIXTURE}

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from ..networks.frozen import FrozenNetwork
 from ..networks.shipped import shipped_module
+from ..ops.levels import energy
 from . import templates
 from .candidates import Hits, kth_smallest, local_peaks
 from .features import extract_features, transform
@@ -16,8 +17,8 @@ from .seeds import DRUMS
 VERSION = 1
 _REPEAT_WEIGHT, _THRESHOLD = 4.0, 1.5
 """In log-odds: what repeats add to a candidate, and what it needs. Chosen on songs of the corpus's held-out files."""
-_NARROW_RATE, _NARROW_HIHAT_THRESHOLD = 20000, 0.0
-"""Under this sample rate most of a hi-hat is cut off, and the network is never sure of one."""
+_NARROW_HERTZ, _NARROW_HIHAT_THRESHOLD = 10000, 0.0
+"""In audio with nothing above this, most of a hi-hat is cut off, and the network is never sure of one."""
 _FAINTEST_CANDIDATE = 0.05
 _MERGE_FRAMES = 3
 _LEAD_IN_FRAMES = 18
@@ -37,6 +38,13 @@ def peaks(chances: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
     return frames, frames + (after - before) / (before + at + after)
 
 
+def is_narrow(waveform: Tensor, sample_rate: int) -> bool:
+    """Whether the band above `_NARROW_HERTZ` is 40 dB under the octave below it, whatever rate it is stored at."""
+    powers = energy(transform(sample_rate).forward(waveform)).sum(-1)
+    edge = round(_NARROW_HERTZ / (sample_rate / 2) * (len(powers) - 1))
+    return bool(powers[edge:].sum() <= 1e-4 * powers[edge // 2 : edge].sum())
+
+
 def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict[str, Hits]:
     """The hits in (channel, time), and their templates from each drum's one-shot."""
     hop = transform(sample_rate).hop_length
@@ -51,7 +59,7 @@ def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict
     evidence = odds[: len(DRUMS)] + _REPEAT_WEIGHT * repeated(chances)
     for index, drum in enumerate(DRUMS):
         frames, exact = peaks(chances[index], _FAINTEST_CANDIDATE)
-        is_cut_off = drum == "hihat" and sample_rate < _NARROW_RATE
+        is_cut_off = drum == "hihat" and is_narrow(mono[0], sample_rate)
         is_hit = evidence[index, frames] > (_NARROW_HIHAT_THRESHOLD if is_cut_off else _THRESHOLD)
         is_hit &= frames >= _LEAD_IN_FRAMES - _MERGE_FRAMES
         frames, exact = frames[is_hit], exact[is_hit]

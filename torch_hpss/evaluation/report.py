@@ -89,6 +89,9 @@ def _describe(label: str, settings: Mapping[str, Any]) -> str:
     """What a row of the table is."""
     if "method" not in settings:
         return _REFERENCE_ROWS.get(label, "stems read from the folder of this name.")
+    if "fingerprint" in settings:
+        given = f" with {_listed(settings['options'])}," if settings["options"] else ""
+        return f"the model {settings['method']},{given} whose fingerprint starts with {settings['fingerprint'][:12]}."
     options = _listed(settings["options"]) or "its default options"
     weights = f", and the weights whose SHA-256 starts with {settings['weights'][:12]}" if settings["weights"] else ""
     return f"the method {settings['method']}, with {options}{weights}."

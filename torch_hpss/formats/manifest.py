@@ -68,6 +68,12 @@ def merge(entries: Entries, records: Iterable[Entry]) -> None:
     """Keep the latest revision of each entry."""
     for record in records:
         key = record["job"], record["input"]
+        if (
+            key[0] == "drums"
+            and isinstance(settings := record.get("settings"), dict)
+            and settings.get("method") == "neural"
+        ):
+            settings.setdefault("version", 1)  # the release that had only this version did not record it
         if record["revision"] >= entries.get(key, record)["revision"]:
             entries[key] = record
 

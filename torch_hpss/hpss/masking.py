@@ -103,10 +103,12 @@ class MaskingSeparator(Separator):
             else:
                 parts = in_blocks(self._invert, [rows], halo=self.context, max_elements=budget, multiple=self.stride)
             parts = [part.reshape(signal.shape) for part in parts]
-        rest = signal - parts[0] if len(parts) == 1 else signal - parts[0] - parts[1]
+        rest: Any = signal - parts[0] if len(parts) == 1 else signal - parts[0] - parts[1]
+        if len(parts) == 1:  # the percussive part is the rest, which leaves no residual
+            parts, rest = [parts[0], rest], None
         if len(self.result._fields) == 2:
-            return (*parts, rest)[:2]
-        return (*parts, rest, torch.zeros_like(rest))[:3]
+            return tuple(parts)
+        return *parts, torch.zeros_like(signal) if rest is None else rest
 
     def _invert(self, signal: Tensor, lengths: Tensor | None = None) -> list[Tensor]:
         """One waveform for each mask: parts that add up need only one inverse transform."""

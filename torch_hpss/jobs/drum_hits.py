@@ -16,6 +16,7 @@ from ..datasets.annotation_files import AnnotationFiles
 from ..datasets.annotations import read_annotations
 from ..drums.candidates import Hits
 from ..drums.detector import DrumDetector, join_sections
+from ..drums.neural import VERSION as NETWORK_VERSION
 from ..drums.seeds import DRUMS
 from ..evaluation.onsets import drum_scores
 from ..formats.midi import clicks, write_midi
@@ -94,6 +95,7 @@ def drums(
         if len(paths) != 1 or paths[0].is_dir():
             raise UsageError(f"{annotations}: one annotation file goes with one audio file; give a folder for more")
     settings = {"method": _IN_MANIFEST.get(method, method), "midi": midi, "clicks": clicks, "picture": picture}
+    settings |= {"version": NETWORK_VERSION} if method == "default" else {}
     settings |= {"seeds": dict(zip(seed_files, stamp(seed_files.values())))}
 
     def read(item: Item) -> Generator[_File | Chunk, None, None]:

@@ -3,22 +3,26 @@
 import shutil
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..host.process import on_cpu_by_default
-from ..runs.config import TrainSection, load_config
+from ..runs.config import Config, TrainSection, load_config
 from ..runs.devices import choose_device
-from ..runs.outcome import Event, Outcome, PathLike, Progress
+from ..runs.methods import Method, choose_methods
+from ..runs.outcome import Event, Outcome, PathLike, Progress, UsageError
 from ..runs.team import Team
+from ..runs.variants import Variant
 from ..training.batches import Material, batches_ahead
 from ..training.checkpoints import TrainingFolder
 from ..training.decoded import decoded_folder
 from ..training.parallel import averaged_gradients
 from ..training.settings import identity, settle, starting_model
 from ..training.stems import StemMaterial
+from ..training.teacher import Teacher
 from ..training.trainer import Trainer
 from ..training.validation import validate
 
@@ -34,6 +38,8 @@ def train(
     method: str | None = None,
     weights: PathLike | None = None,
     from_scratch: bool | None = None,
+    teacher: Method | None = None,
+    teacher_options: Mapping[str, Any] | None = None,
     steps: int | None = None,
     device: str | torch.device | None = None,
     progress: Progress | None = None,
@@ -47,6 +53,9 @@ def train(
         method: "neural", to fine-tune the shipped weights; or "learned", the default.
         weights: Start from these, of either method.
         from_scratch: Start "neural" from random weights.
+        teacher: A larger model, in any form that `separate` takes as its `method`. `dataset` is then a folder of plain
+            songs, whose parts the teacher gives, and `method` is "neural" by default.
+        teacher_options: The teacher's options.
         steps: Steps in all, 1000 by default. Raise it to go on.
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
         progress: Called with `(done, total, message)` events, possibly from another thread.
@@ -63,7 +72,9 @@ def train(
         >>> jobs.train("songs", "run", steps=2).done
         2
     """
-    section = settle(load_config(config), method=method, weights=weights, from_scratch=from_scratch, steps=steps)
+    flags = {"method": method, "weights": weights, "from_scratch": from_scratch, "steps": steps}
+    section = settle(load_config(config), has_teacher=teacher is not None, **flags)
+    variant = _teacher(section, teacher, teacher_options)
     chosen, team, folder = choose_device(device), Team(), TrainingFolder(Path(out))
     first = team.rank == 0
 
@@ -71,16 +82,19 @@ def train(
         if progress and (first or not message):
             progress(Event(step, section.steps, message))
 
-    material = _material(Path(dataset), section, folder, lambda message: report(0, message))
+    say = partial(report, 0)
+    material = _material(Path(dataset), section, folder, say, Teacher(variant, chosen, say) if variant else None)
     trainer = Trainer(starting_model(section, material.rate), section, chosen)
     folder.resume(trainer, identity(section) | material.names)
     remaining = range(trainer.step, section.steps)
     report(trainer.step, _announcement(section))
 
+    against = " against the teacher's parts" if variant else ""
+
     def check() -> None:
         score, songs = validate(trainer.result, material, chosen)
         folder.record(trainer, score)
-        report(trainer.step, f"step {trainer.step}: validation SDR {score:.2f} dB on {songs}")
+        report(trainer.step, f"step {trainer.step}: validation SDR {score:.2f} dB{against} on {songs}")
 
     with ExitStack() as stack:
         if first:
@@ -102,6 +116,18 @@ def train(
     return Outcome(len(remaining), remaining.start, [], summary)
 
 
+def _teacher(section: TrainSection, given: Method | None, options: Mapping[str, Any] | None) -> Variant | None:
+    if given is None and section.teacher is None:
+        if options:
+            raise UsageError("options are for a teacher, and there is none; give --teacher")
+        return None
+    config = Config(methods=[section.teacher] if section.teacher else [])
+    variant, *others = choose_methods(config, [] if given is None else [given], options, None)
+    if others:
+        raise UsageError("train.teacher: a grid would give several teachers")
+    return variant
+
+
 def _announcement(section: TrainSection) -> str:
     if section.method == "learned":
         return (
@@ -112,9 +138,11 @@ def _announcement(section: TrainSection) -> str:
     return f"training the method 'neural', starting from {start}"
 
 
-def _material(dataset: Path, section: TrainSection, folder: TrainingFolder, say: Callable[[str], object]) -> Material:
+def _material(
+    dataset: Path, section: TrainSection, folder: TrainingFolder, say: Callable[[str], object], teacher: Teacher | None
+) -> Material:
     if section.corpus is None:
-        return StemMaterial(dataset, section, folder.identity, folder.out, say)
+        return StemMaterial(dataset, section, folder.identity, folder.out, say, teacher)
     from ..training.synthesis.material import SynthesisedMaterial
 
     material = SynthesisedMaterial(dataset, section, section.corpus)

@@ -53,6 +53,9 @@ class Separator(nn.Module):
     sample_rate: int | None = None
     """Of the audio that it was made for, if it was told."""
 
+    takes_padding = True
+    """Whether an item of a padded batch gets exactly the result that it would get alone."""
+
     def reset_parameters(self) -> None:
         """Restore the constructor's values of all weights and learnable settings. Call it after `to_empty`."""
         reset_submodules(self)

@@ -100,13 +100,10 @@ class NetworkPart(Restorable):
         self._samples = others | {name: _sample(values) for name, values in loaded.items() if _is_readable(values)}
 
     def apply(self, fn: Callable[[nn.Module], None]) -> Self:
-        frozen = {name: x for name, x in self.named_parameters(recurse=False) if not x.requires_grad}
-        before, samples = {name: x.detach().clone() for name, x in frozen.items() if _is_readable(x)}, self._samples
+        before, samples = frozen_values(self, recurse=False), self._samples
         super().apply(fn)
         if self._samples is samples:  # or else `fn` has reset or loaded them, on purpose
-            for name, values in before.items():
-                if _is_readable(now := self._parameters.get(name)) and now is not None and _is_far(now, values):
-                    fill(now, values)
+            restore_overwritten(self, before)
         return self
 
     def was_overwritten(self) -> bool:
@@ -163,6 +160,19 @@ def start_from(network: nn.Module, values: Mapping[str, Tensor], *, pretrained: 
         if isinstance(part, NetworkPart):
             part._start, part._is_pretrained = (values, f"{name}." if name else ""), pretrained
             NetworkPart.reset_parameters(part)
+
+
+def frozen_values(module: nn.Module, *, recurse: bool) -> dict[str, Tensor]:
+    """A copy of each parameter that takes no gradient, for `restore_overwritten`."""
+    frozen = {name: x for name, x in module.named_parameters(recurse=recurse) if not x.requires_grad}
+    return {name: x.detach().clone() for name, x in frozen.items() if _is_readable(x)}
+
+
+def restore_overwritten(module: nn.Module, before: Mapping[str, Tensor]) -> None:
+    """Undo an initialisation. Smaller changes, such as rounding or pruning, stay."""
+    for name, parameter in module.named_parameters():
+        if name in before and _is_readable(parameter) and _is_far(parameter, before[name]):
+            fill(parameter, before[name])
 
 
 def _is_readable(x: object) -> bool:

@@ -123,6 +123,7 @@ class TrainSection(Section):
     sample_rate: Rate | None = None
     seed: Annotated[int, Field(ge=0, le=2**32)] = 0
     corpus: CorpusSection | None = None
+    teacher: MethodSection | None = None
 
 
 class Config(Section):

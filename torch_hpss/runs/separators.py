@@ -11,6 +11,7 @@ from ..audio.sources import InMemory, Source
 from ..bss.spatial import SpatialSeparator
 from ..hpss.streaming.layer import StreamingHPSS
 from ..kernels.backends import is_out_of_memory
+from ..models.wrapping import WrappedModel
 from ..ops.layer import Separator
 from .chunks import Chunk, within_memory
 from .devices import Capacity
@@ -25,6 +26,13 @@ def reach_of(layer: Separator) -> tuple[int, int]:
     if isinstance(layer, StreamingHPSS):
         return layer.latency, 1
     return layer.context or 0, layer.stride
+
+
+def refuse_models_nan(layer: Separator, mixture: Tensor, parts: Sequence[Tensor]) -> None:
+    """A wrapped model on a GPU is checked here, once its parts are on the CPU."""
+    for model in (module for module in layer.modules() if isinstance(module, WrappedModel)):
+        for part in parts:
+            model.refuse_nan(mixture, part)
 
 
 def excerpt(source: Source, max_samples: int) -> Tensor:
@@ -49,7 +57,7 @@ class ChunkedSeparator:
     def __init__(
         self, layer: Separator, capacity: Capacity, sample: Tensor | None, warn: Callable[[str], object]
     ) -> None:
-        self._capacity, self._reach = capacity, reach_of(layer)
+        self._layer, self._capacity, self._reach = layer, capacity, reach_of(layer)
         self._work: Callable[[Chunk], Sequence[Tensor]] = partial(self._apply, layer)
         if isinstance(layer, StreamingHPSS):
             self._work = _Feeder(layer, capacity.device)
@@ -62,7 +70,9 @@ class ChunkedSeparator:
         return list(results[0]) if len(results) == 1 else [torch.cat(part, -1) for part in zip(*results)]
 
     def _apply(self, run: Callable[[Tensor], Sequence[Tensor]], chunk: Chunk) -> list[Tensor]:
-        return [chunk.trim(part).cpu() for part in run(chunk.samples.to(self._capacity.device))]
+        parts = [chunk.trim(part).cpu() for part in run(chunk.samples.to(self._capacity.device))]
+        refuse_models_nan(self._layer, chunk.samples, parts)
+        return parts
 
     def _demixer(
         self, layer: SpatialSeparator, sample: Tensor, warn: Callable[[str], object]

@@ -17,17 +17,21 @@ DEFAULT_VALIDATION = 0.2
 _LEARNED = {"learning_rate": 3e-3, "warm_up": 0, "cool_down": 0.0}
 _FINE_TUNING = {"learning_rate": 5e-4, "warm_up": 10, "cool_down": 0.5}
 _FROM_SCRATCH = {"learning_rate": 3e-3, "warm_up": 20, "cool_down": 0.5}
-_MAY_CHANGE = {"steps", "validate_every", "cool_down", "precision", "workers"}
+_MAY_CHANGE = {"steps", "validate_every", "cool_down", "precision", "workers", "teacher"}
+"""The teacher is known by its fingerprint instead."""
 
 
-def settle(config: Config, **flags: Any) -> TrainSection:
+def settle(config: Config, *, has_teacher: bool = False, **flags: Any) -> TrainSection:
     """The config's `train` section under `flags`, with the method and the schedule filled in."""
     section = config.train.updated(**flags)
     try:
         of_weights = method_in(section.weights) if section.weights else None
     except HPSSError as error:
         raise UsageError(str(error)) from error
-    method = section.method or of_weights or ("neural" if config.method == "neural" else "learned")
+    has_teacher = has_teacher or section.teacher is not None
+    method = section.method or of_weights or ("neural" if has_teacher or config.method == "neural" else "learned")
+    if has_teacher and section.corpus:
+        raise UsageError("a teacher is for plain songs, and has no effect with train.corpus")
     if of_weights not in (None, method):
         raise UsageError(f"{section.weights}: these weights are for the method {of_weights!r} alone, not {method!r}")
     if section.weights and section.from_scratch:

@@ -1,9 +1,9 @@
-"""A user's songs with stems, as training batches."""
+"""A user's songs, with stems or with a teacher's parts, as training batches."""
 
 import random
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -15,11 +15,12 @@ from ..runs.config import TrainSection
 from ..runs.files import make_folder
 from .decoded import decoded_folder, open_parts
 from .settings import DEFAULT_VALIDATION
+from .teacher import PlainSong, Teacher
 
 _VALIDATION_SECONDS = 30
 
 
-def validation_names(songs: Sequence[Song], section: TrainSection) -> set[str]:
+def validation_names(songs: Sequence[Song | PlainSong], section: TrainSection) -> set[str]:
     """The names that the config lists; else a `valid` folder; else MUSDB18's own choice; else a random share."""
     names = [song.name for song in songs]
     if isinstance(section.validation, list):
@@ -42,15 +43,26 @@ class StemMaterial:
         earlier: The identity of the checkpoint being resumed, whose validation songs stay.
         out: The run's folder, into which compressed songs are decoded.
         say: Takes notes for the user.
+        teacher: Gives the parts, if the songs have no stems.
     """
 
     def __init__(
-        self, dataset: Path, section: TrainSection, earlier: dict[str, Any], out: Path, say: Callable[[str], object]
+        self,
+        dataset: Path,
+        section: TrainSection,
+        earlier: dict[str, Any],
+        out: Path,
+        say: Callable[[str], object],
+        teacher: Teacher | None = None,
     ) -> None:
-        found = survey(dataset).present(say)
+        found: Sequence[Song | PlainSong] = teacher.songs(dataset) if teacher else survey(dataset).present(say)
         if not (songs := [song for song in found if song.subset != "test"]):
             say(f"{dataset} has only test songs, so training uses those; scores on them will no longer be fair")
-            songs = found
+            songs = list(found)
+        make_folder(out)
+        taught = teacher.open(cast(list[PlainSong], songs), section.sample_rate, decoded_folder(out)) if teacher else {}
+        if teacher and not (songs := [song for song in songs if song.name in taught]):
+            raise HPSSError(f"{dataset}: the teacher could separate none of its songs")
         held = validation_names(songs, section)
         if earlier and section.validation is None:
             held = set(earlier.get("validation songs", held))
@@ -59,14 +71,16 @@ class StemMaterial:
             raise HPSSError(
                 f"training needs songs besides the {len(held)} held out for validation, and there are no more"
             )
-        make_folder(out)
-        opened = open_parts([*training, *validation], section.sample_rate, decoded_folder(out), say)
+        if teacher:
+            opened = [taught[song.name] for song in (*training, *validation)]
+        else:
+            opened = open_parts(cast(list[Song], training + validation), section.sample_rate, decoded_folder(out), say)
         self.section, self.rate = section, opened[0].percussive.rate
         self._training, self._validation = opened[: len(training)], opened[len(training) :]
         self.names: dict[str, Any] = {
             "training songs": [song.name for song in training],
             "validation songs": [song.name for song in validation],
-        }
+        } | ({"teacher": teacher.settings} if teacher else {})
 
     def batch(self, step: int, rank: int) -> Tensor:
         section, rng, items = self.section, random.Random(f"{self.section.seed} {step} {rank}"), []

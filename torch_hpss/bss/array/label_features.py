@@ -19,9 +19,10 @@ _NEIGHBOURS = (-12, -5, -2, 2, 5, 12)
 _LONGEST_DELAY, _DELAYS, _HIGHEST_FOR_DELAY = 1e-3, 161, 4000.0
 
 
-def describe(recording: Recording, matrices: Tensor, guesses: Sequence[Tensor], hertz_a_bin: float) -> Tensor:
+def describe(
+    recording: Recording, matrices: Tensor, outputs: Tensor, guesses: Sequence[Tensor], hertz_a_bin: float
+) -> Tensor:
     """(..., freq, FEATURES). `guesses` are two estimates of the harmonic part, the better one last."""
-    outputs = recording.outputs(matrices)
     energies = energy(outputs)
     totals = energies.sum(-1)
     floor = 1e-10 * totals.mean((-2, -1), keepdim=True) + 1e-20

@@ -8,15 +8,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ...hpss.neural.layer import shipped_layer
 from ...networks.frozen import FrozenNetwork
 from ...networks.shipped import shipped_module
 from ...ops import checks
 from ...ops.checks import Pair
+from ...ops.layer import Separator
 from ...ops.stft import STFT
 from ..checks import check_spectrogram
 from ..demixing import Demixing
-from ..guides import MedianGuide, NetworkGuide
+from ..guides import MedianGuide, NetworkGuide, guiding_layer
 from ..labelling import held_by
 from ..recording import Recording
 from ..spatial import Callback, SpatialSeparator, on_spectrogram
@@ -34,8 +34,8 @@ class ArrayHPSS(SpatialSeparator):
     updates then solves exactly for the matrices that suit the sources' variances.
 
     Args:
-        guide: "neural", the shipped networks; or "median", which needs no weights. The default is "neural", unless
-            `kernel_size` is given.
+        guide: "neural", the shipped networks; "median", which needs no weights; or a single-channel layer, such as a
+            wrapped model, in place of `neural`. The default is "neural", unless `kernel_size` is given.
         n_iter: Exact updates: 4 by default, or 8 with the median guide.
         kernel_size: The median guide's (frames, bins), on a window a quarter as long. The default is 15.
         n_fft: The window. The default is 512 ms at 16 kHz. The hop is a quarter of it.
@@ -61,7 +61,7 @@ class ArrayHPSS(SpatialSeparator):
     def __init__(
         self,
         *,
-        guide: str | None = None,
+        guide: str | Separator | None = None,
         n_iter: int | None = None,
         kernel_size: Pair[int] | None = None,
         n_fft: int = 8192,
@@ -70,7 +70,9 @@ class ArrayHPSS(SpatialSeparator):
     ) -> None:
         super().__init__(STFT(checks.check_int("n_fft", n_fft, 16, checks.MAX_N_FFT)), callback)
         implied = "neural" if kernel_size is None else "median"
-        self.guide = checks.one_of("guide", implied if guide is None else guide, N_ITER)
+        own_guide = None if isinstance(guide, str) else guide
+        name = guide if isinstance(guide, str) else implied if guide is None else "neural"
+        self.guide = checks.one_of("guide", name, N_ITER)
         self.n_iter = checks.check_int(
             "n_iter", N_ITER[self.guide] if n_iter is None else n_iter, 1, checks.MAX_ITERATIONS
         )
@@ -81,7 +83,7 @@ class ArrayHPSS(SpatialSeparator):
             self.kernel_size = checks.check_int_pair("kernel_size", 15 if kernel_size is None else kernel_size)
         else:
             checks.refuse_unused({"kernel_size": kernel_size}, "with the neural guide")
-            self.separator = shipped_layer(checks.rate_or_assumed(sample_rate, rate, "ArrayHPSS"))
+            self.separator = guiding_layer(own_guide, checks.rate_or_assumed(sample_rate, rate, "ArrayHPSS"))
             self.labeller = FrozenNetwork(shipped_module, label_network.LabelNetwork, "array", label_network.VERSION)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
@@ -100,7 +102,7 @@ class ArrayHPSS(SpatialSeparator):
     def _shares(self, recording: Recording, update: Update) -> Tensor:
         """Each output's share in the harmonic part, (..., freq, source)."""
         if self.guide == "median":
-            return held_by(update.guesses[-1], recording.outputs(update.matrices))
+            return held_by(update.guesses[-1], update.outputs)
         features = label_features.describe(recording, *update, self.sample_rate / self.stft.n_fft)
         return self.labeller.on_device_of(features)(features)
 

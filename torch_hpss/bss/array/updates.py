@@ -19,6 +19,7 @@ _MEDIAN_WEIGHT, _NETWORK_WEIGHT = 0.5, 0.25
 
 class Update(NamedTuple):
     matrices: Tensor
+    outputs: Tensor
     guesses: tuple[Tensor, ...]
     """The guide's estimates of the harmonic part, the best last."""
 
@@ -31,9 +32,9 @@ def median_updates(guide: MedianGuide, n_iter: int) -> Iterator[Update]:
         guess = guide.from_outputs(outputs)
     for index in range(n_iter):
         matrices = _solve(recording, outputs, guess, total, _MEDIAN_WEIGHT)
-        yield Update(matrices, (guess,))
+        outputs = recording.outputs(matrices)
+        yield Update(matrices, outputs, (guess,))
         if index < n_iter - 1:
-            outputs = recording.outputs(matrices)
             guess = guide.from_outputs(outputs)
 
 
@@ -49,7 +50,7 @@ def network_updates(guide: NetworkGuide, n_iter: int) -> Iterator[Update]:
         if index == 0:
             harmonic = (outputs * held_by(guess, outputs, TRUST).mT.unsqueeze(-1)).sum(-3)
             guess = guide.from_outputs(recording.both_parts(harmonic))
-        yield Update(matrices, (first, guess))
+        yield Update(matrices, outputs, (first, guess))
 
 
 def _fitted_outputs(recording: Recording, guess: Tensor) -> Tensor:

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...hpss.neural.layer import NeuralHPSS, shipped_layer
 from ...kernels.formulas import can_fuse, fused
-from ...networks.frozen import FrozenNetwork
 from ...ops import checks
 from ...ops.blocks import needs_gradient
 from ...ops.checks import HPSSError, Scalar
+from ...ops.layer import Separator
 from ...ops.levels import energy
 from ...ops.matrices import frame_energy, from_planes, plane_energy, plane_outer, product, prox_log_det
 from ...ops.settings import Learnable, Settings, Span
@@ -20,11 +19,12 @@ from ...ops.windows import Window
 from .. import labelling
 from ..checks import check_spectrogram
 from ..demixing import Demixing
-from ..guides import NetworkGuide
+from ..guides import guiding_layer
 from ..recording import Recording
 from ..spatial import Callback, SpatialSeparator, half_overlap, on_spectrogram
+from .guided_mask import MaskWithState, Memory
 from .mask_table import Mask, build_mask
-from .masks import EnergyMask, GroupMask, HPSSMask, NeuralMask, variance_mask
+from .masks import EnergyMask, GroupMask
 from .pair_steps import iterate_pair
 
 WINDOW_SECONDS = 0.128
@@ -37,10 +37,8 @@ class _State(NamedTuple):
     b: Tensor
     last_mask: Tensor | None = None
     """The logarithm of the smoothed mask."""
-    heard: Tensor | None = None
-    """For the neural mask: what the network kept of each source as its own kind, when it last heard them."""
-    harmonic: Tensor | None = None
-    """And the harmonic parts that it found in both."""
+    memory: Memory = Memory()
+    """Of a mask with state."""
 
 
 @fused
@@ -59,6 +57,7 @@ class TFMBSS(SpatialSeparator):
             (..., source, freq, frames) to a real mask. The named masks but "iva" need two channels.
         mask_options: For an HPSS mask, `hpss`, `n_iter`, `weights` and `kernel_size`. For "neural", `refresh`: the
             iterations between calls of the network. For "iva", `threshold`.
+        guide: For the neural mask, a single-channel layer, such as a wrapped model, in place of the shipped network.
         n_iter, mu1, mu2, alpha: Iterations, the two step sizes, and the relaxation, which lies in (0, 2).
         smoothing: The last mask's exponent in a geometric mean with the new one (beta_old).
         whiten: Whiten each frequency first.
@@ -85,14 +84,12 @@ class TFMBSS(SpatialSeparator):
         torch.Size([2, 16000])
     """
 
-    separator: FrozenNetwork[NeuralHPSS] | None = None
-    """For the neural mask."""
-
     def __init__(
         self,
         *,
         mask: str | Mask = "exclusive",
         mask_options: Mapping[str, Any] | None = None,
+        guide: Separator | None = None,
         n_iter: int | None = None,
         mu1: float | None = None,
         mu2: float | None = None,
@@ -112,39 +109,46 @@ class TFMBSS(SpatialSeparator):
         grad_steps: int | None = None,
         learnable: Learnable = False,
     ) -> None:
-        given = dict(locals())
         super().__init__(half_overlap(n_fft, hop_length, window), callback)
         self.mask, defaults = build_mask(mask, mask_options or {})
-        chosen = {name: default if given[name] is None else given[name] for name, default in defaults.items()}
-        self.n_iter = checks.iterations(chosen["n_iter"])
-        self.smoothing = checks.number("smoothing", chosen["smoothing"], 0.0, 0.999, closed=True)
-        self.mask_input = checks.one_of("mask_input", chosen["mask_input"], ("dual", "estimate"))
-        self.init = checks.one_of("init", chosen["init"], ("identity", "hpss"))
-        self.whiten, self.project, self.reassign = whiten, chosen["project"], chosen["reassign"]
-        self.pair_only = isinstance(self.mask, HPSSMask | NeuralMask) or self.init == "hpss"
+        chosen = defaults.updated(n_iter=n_iter, mu1=mu1, mu2=mu2, alpha=alpha, smoothing=smoothing, project=project)
+        chosen = chosen.updated(mask_input=mask_input, init=init, reassign=reassign, grad_steps=grad_steps)
+        self.n_iter = checks.iterations(chosen.n_iter)
+        self.smoothing = checks.number("smoothing", chosen.smoothing, 0.0, 0.999, closed=True)
+        self.mask_input = checks.one_of("mask_input", chosen.mask_input, ("dual", "estimate"))
+        self.init = checks.one_of("init", chosen.init, ("identity", "hpss"))
+        self.whiten, self.project, self.reassign = whiten, chosen.project, chosen.reassign
+        self.pair_only = getattr(self.mask, "pair_only", False) or self.init == "hpss"
         self.sample_rate = None if sample_rate is None else checks.rate(sample_rate)
-        if isinstance(self.mask, NeuralMask):
-            self.separator = shipped_layer(checks.rate_or_assumed(sample_rate, round(n_fft / WINDOW_SECONDS), "TFMBSS"))
-        self.unroll = Unroll(checkpoint, chosen["grad_steps"])
+        if isinstance(self.mask, MaskWithState):
+            rate = checks.rate_or_assumed(sample_rate, round(n_fft / WINDOW_SECONDS), "TFMBSS")
+            self.mask.use_guide(guiding_layer(guide, rate))
+        else:
+            checks.refuse_unused({"guide": guide}, "with this mask; the method 'tfmbss-neural' takes one")
+        self.unroll = Unroll(checkpoint, chosen.grad_steps)
         self.settings = Settings(
             learnable,
-            mu1=(checks.number("mu1", chosen["mu1"]), Span(0.01, 1.0)),  # convergence needs mu1 mu2 <= 1
-            mu2=(checks.number("mu2", chosen["mu2"]), Span(0.01, 1.0)),
-            alpha=(checks.number("alpha", chosen["alpha"], high=1.99), Span(0.01, 1.9)),
+            mu1=(checks.number("mu1", chosen.mu1), Span(0.01, 1.0)),  # convergence needs mu1 mu2 <= 1
+            mu2=(checks.number("mu2", chosen.mu2), Span(0.01, 1.0)),
+            alpha=(checks.number("alpha", chosen.alpha, high=1.99), Span(0.01, 1.9)),
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        separator = state.pop("separator", None)  # where an earlier release kept the mask's guide
+        super().__setstate__(state)
+        if separator is not None and isinstance(self.mask, MaskWithState):
+            self.mask.use_guide(separator)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         recording = Recording(spectrogram, frames, whiten=self.whiten)
         now = {name: x.to(spectrogram.device) if isinstance(x, Tensor) else x for name, x in self.settings().items()}
 
-        guide = None if self.separator is None else NetworkGuide(recording, self.stft, self.separator)
-
         def step(index: int, state: _State) -> _State:
-            if guide and isinstance(self.mask, NeuralMask) and index % self.mask.refresh == 0:
-                state = _apply_guide(guide, state)
+            if isinstance(self.mask, MaskWithState):
+                state = state._replace(memory=self.mask.next_memory(recording, self.stft, index, state.w, state.memory))
             return self._step(recording, state, **now)
 
-        state, report = self._start(recording, guide), self.callback
+        state, report = self._start(recording), self.callback
         fusable = state.w.shape[-1] == 2 and can_fuse(spectrogram) and not needs_gradient(*self.parameters())
         if fusable and report is None and isinstance(self.mask, EnergyMask):
             state = state._replace(w=self._iterate_fused(recording, state.w, self.mask, now))
@@ -153,20 +157,19 @@ class TFMBSS(SpatialSeparator):
             state = self.unroll(step, state, self.n_iter, watch)
         return self._finish(recording, state)
 
-    def _start(self, recording: Recording, guide: NetworkGuide | None) -> _State:
-        harmonic, start = None, recording.identity()
+    def _start(self, recording: Recording) -> _State:
+        memory, start = Memory(), recording.identity()
         if self.init == "hpss":
-            harmonic = guide.from_mixture() if guide else None
-            start = labelling.fitted_start(
-                recording, labelling.median_estimate(recording) if harmonic is None else harmonic
-            )
+            memory = self.mask.first_memory(recording, self.stft) if isinstance(self.mask, MaskWithState) else memory
+            harmonic = labelling.median_estimate(recording) if memory.harmonic is None else memory.harmonic
+            start = labelling.fitted_start(recording, harmonic)
         start = torch.empty_like(recording.gram).copy_(start)  # the layout that each step keeps
-        return _State(start, torch.zeros_like(recording.planes), torch.zeros_like(start), harmonic=harmonic)
+        return _State(start, torch.zeros_like(recording.planes), torch.zeros_like(start), memory=memory)
 
     def _finish(self, recording: Recording, state: _State) -> Demixing:
         shares = labelling.first_alone(recording) if self.pair_only else labelling.steadiest(recording, state.w)
-        if self.reassign and state.harmonic is not None:
-            shares = labelling.held_by(state.harmonic, recording.outputs(state.w), labelling.TRUST)
+        if self.reassign and state.memory.harmonic is not None:
+            shares = labelling.held_by(state.memory.harmonic, recording.outputs(state.w), labelling.TRUST)
         elif self.reassign:
             shares = labelling.reassigned(recording, state.w, shares)
         return recording.finish(state.w, shares)
@@ -203,19 +206,19 @@ class TFMBSS(SpatialSeparator):
         in_place = not needs_gradient(u, ahead) and not (self.unroll.checkpoint and torch.is_grad_enabled())
         z = recording.demix(b + ahead, onto=u if in_place else u.clone())
         seen = z if self.mask_input == "dual" else recording.demix(proposal)
-        mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames, state.heard)
+        mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames, state.memory)
         mask, last = self._smooth(mask, state.last_mask)
         kept, z = (1 - alpha * mask).transpose(-3, -2).unsqueeze(-3), z.unflatten(-2, (2, -1))
         u = z.mul_(kept) if in_place and not kept.requires_grad else z * kept
         return state._replace(w=w + alpha * change, u=u.flatten(-3, -2), b=(alpha - 1) * ahead, last_mask=last)
 
-    def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None, heard: Tensor | None) -> Tensor:
+    def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None, memory: Memory) -> Tensor:
         if isinstance(self.mask, GroupMask) and gains is None:  # it needs only each frame's total
             return self.mask.from_energies(frame_energy(planes).unsqueeze(-2), frames)
         if isinstance(self.mask, EnergyMask):
             return self.mask.from_energies(_energies(planes, gains), frames)
-        if heard is not None:
-            return variance_mask(_energies(planes, gains), heard[..., :1, :, :], heard[..., 1:, :, :], frames)
+        if isinstance(self.mask, MaskWithState):
+            return self.mask.from_memory(_energies(planes, gains), frames, memory)
         z = (from_planes(planes) if gains is None else from_planes(planes) * gains).transpose(-3, -2)
         weights = self.mask.parameters() if isinstance(self.mask, nn.Module) else iter(())
         mask = self.mask(z.to(next(weights, z).device))  # we are on the CPU if its device has no float64
@@ -229,14 +232,6 @@ class TFMBSS(SpatialSeparator):
 def _energies(planes: Tensor, gains: Tensor | None) -> Tensor:
     """(..., source, freq, frames)."""
     return (plane_energy(planes) if gains is None else plane_energy(planes) * energy(gains)).transpose(-3, -2)
-
-
-def _apply_guide(guide: NetworkGuide, state: _State) -> _State:
-    """Run the network on both sources. The first keeps its harmonic part, and the second its percussive one."""
-    outputs = guide.recording.outputs(state.w)
-    harmonic = guide.harmonic_parts(outputs)
-    kept = torch.stack([harmonic[..., 0, :, :], outputs[..., 1, :, :] - harmonic[..., 1, :, :]], -3)
-    return state._replace(heard=energy(kept), harmonic=harmonic.sum(-3))
 
 
 def tfmbss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:

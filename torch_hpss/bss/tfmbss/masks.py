@@ -1,4 +1,4 @@
-"""Source models for TFMBSS. Each maps complex (..., source, freq, frames) to a real mask that broadcasts to it."""
+"""Source models for TFMBSS with no state. Each maps complex (..., source, freq, frames) to a real mask for it."""
 
 import torch
 from torch import Tensor, nn
@@ -41,6 +41,7 @@ class HPSSMask(EnergyMask):
         hpss: "iterative", with `n_iter` and `weights`; or "median", with `kernel_size`.
     """
 
+    pair_only = True
     default_hpss, default_n_iter = "iterative", 15
 
     def __init__(
@@ -115,14 +116,3 @@ def variance_mask(energies: Tensor, harmonic: Tensor, percussive: Tensor, frames
     variances = source_variances(harmonic, percussive, energies.sum(-3, keepdim=True), frames)
     balance = (mean_over_time(energies, frames) + 1e-14) / (mean_over_time(energies / variances, frames) + 1e-6)
     return variances / (variances + balance)
-
-
-class NeuralMask(nn.Module):
-    """The exclusive mask with the network of `neural` in place of HPSS.
-
-    The network costs as much as dozens of iterations, so it hears the sources once in every `refresh` of them.
-    """
-
-    def __init__(self, *, refresh: int = 20) -> None:
-        super().__init__()
-        self.refresh = checks.check_int("refresh", refresh)

@@ -16,9 +16,10 @@ from ...ops.checks import HPSSError
 from ...runs.config import Config, EvaluateSection
 from ...runs.inputs import as_paths
 from ...runs.ledger import Task
-from ...runs.methods import Variant, choose_methods
+from ...runs.methods import Methods, choose_methods
 from ...runs.outcome import PathLike, UsageError
 from ...runs.stamps import stamp
+from ...runs.variants import Variant
 
 
 class Candidate(NamedTuple):
@@ -45,7 +46,7 @@ class Candidate(NamedTuple):
 def choose_candidates(
     config: Config,
     section: EvaluateSection,
-    names: Sequence[str],
+    methods: Methods,
     options: Mapping[str, Any] | None,
     weights: PathLike | None,
     estimates: PathLike | Sequence[PathLike],
@@ -56,8 +57,8 @@ def choose_candidates(
         folders = [Estimates(path) for path in as_paths(estimates)]
     except HPSSError as error:
         raise UsageError(str(error)) from error
-    wants_methods = not folders or names or options or weights or config.method or config.methods
-    variants = choose_methods(config, names, options, weights) if wants_methods else []
+    wants_methods = not folders or callable(methods) or methods or options or weights or config.method or config.methods
+    variants = choose_methods(config, methods, options, weights) if wants_methods else []
     candidates = [Candidate(variant.label, variant, shared | variant.settings()) for variant in variants]
     candidates += [Candidate(folder.label, folder, shared) for folder in folders]
     candidates += [Candidate(label, None, shared) for label in ([SCALED, IDEAL] if section.ideal_mask else [SCALED])]

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,11 @@ from ...formats.text import write_csv
 from ...host.process import on_cpu_by_default
 from ...runs.config import EvaluateSection, ObjectiveSection, load_config
 from ...runs.ledger import Task
+from ...runs.methods import Methods
 from ...runs.outcome import Outcome, PathLike, Progress, explain
 from ...runs.run import Run, open_run
 from ...runs.staging import publish
+from ...runs.variants import Variant
 from . import leftovers
 from .candidates import Candidate, choose_candidates
 from .room import Room, with_room
@@ -35,7 +38,7 @@ def evaluate(
     dataset: PathLike,
     out: PathLike,
     *,
-    methods: str | Sequence[str] = (),
+    methods: Methods = (),
     options: Mapping[str, Any] | None = None,
     weights: PathLike | None = None,
     estimates: PathLike | Sequence[PathLike] = (),
@@ -54,8 +57,9 @@ def evaluate(
     Args:
         dataset: MUSDB18, DSD100, MoisesDB, Slakh, or folders of stems.
         out: The output folder. Running again with the same one resumes.
-        methods: Names that `create` knows. By default "neural", unless there are `estimates`. With `weights`, "neural"
-            given twice is scored with the shipped weights and with those.
+        methods: One or several of what `separate` takes as its `method`, or a dict from each row's label to one. By
+            default "neural", unless there are `estimates`. With `weights`, "neural" given twice is scored with the
+            shipped weights and with those.
         options: Options for every method.
         weights: A file from `train`, for "neural" or "learned".
         estimates: Folders of another tool's stems for each song.
@@ -81,11 +85,14 @@ def evaluate(
         >>> summary["scores"]["harmonic"]["SDR"] > 5
         True
     """
-    loaded, names = load_config(config), [methods] if isinstance(methods, str) else list(methods)
+    loaded = load_config(config)
     section = with_room(loaded.evaluate.updated(subset=subset, bss_eval=bss_eval), room)
-    candidates = choose_candidates(loaded, section, names, options, weights, estimates)
+    candidates = choose_candidates(loaded, section, methods, options, weights, estimates)
     found, place = survey(Path(dataset), section.subset), Room(section.room) if section.room else None
-    with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
+    with (
+        open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run,
+        _running(candidates),
+    ):
         job = _Evaluating(run, found, candidates, section, place)
         if run.team.rank == 0:
             run.tracker.warn(*job.notes)
@@ -94,6 +101,14 @@ def evaluate(
                 pipeline.write(partial(job.score, song), job.separate(values))
         run.conclude(list(job.tasks.values()), partial(job.write_summary, Path(dataset).resolve().name))
     return run.outcome
+
+
+def _running(candidates: Sequence[Candidate]) -> ExitStack:
+    with ExitStack() as stack:
+        for _, source, _ in candidates:
+            if isinstance(source, Variant):
+                stack.enter_context(source.running())
+        return stack.pop_all()
 
 
 def _pooling(found: Survey, section: EvaluateSection) -> list[str]:

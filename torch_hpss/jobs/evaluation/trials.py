@@ -24,8 +24,9 @@ from ...ops.layer import Separator
 from ...runs.chunks import Chunk, read_chunks
 from ...runs.config import EvaluateSection
 from ...runs.devices import Capacity
-from ...runs.methods import DEFAULT_METHOD, Variant
+from ...runs.methods import DEFAULT_METHOD
 from ...runs.separators import ChunkedSeparator, excerpt, reach_of
+from ...runs.variants import Variant
 from .candidates import Candidate
 from .room import Room
 
@@ -152,7 +153,7 @@ class Trial:
 
     def _separator(self, label: str, layer: Separator) -> ChunkedSeparator:
         if isinstance(layer, SpatialSeparator):
-            layer.callback = self._convergence_recorder(layer, self.reports[label].convergence)
+            layer.callback = self._convergence_recorder(layer, self.reports[label].convergence) or layer.callback
         return ChunkedSeparator(layer, self._capacity, self._sample, self.reports[label].notes.append)
 
     def _convergence_recorder(self, layer: SpatialSeparator, curve: list[list[float]]) -> Any:

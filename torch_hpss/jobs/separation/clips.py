@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from ...kernels.backends import is_out_of_memory
 from ...ops.layer import Separator
 from ...runs.devices import Capacity
+from ...runs.separators import refuse_models_nan
 
 T = TypeVar("T")
 _BATCH_SAMPLES = {"cpu": 2**19, "other": 2**25}
@@ -65,7 +66,8 @@ class ClipBatcher(Generic[T]):
                 first = group[0].samples
                 alike = clip.layer is group[0].layer and len(clip.samples) == len(first)
                 fits = (len(group) + 1) * first.numel() <= self.batch_samples
-                if not (alike and fits and clip.samples.numel() >= 0.8 * first.numel()):
+                shortest = 0.8 if clip.layer.takes_padding else 1.0
+                if not (alike and fits and clip.samples.numel() >= shortest * first.numel()):
                     yield group
                     group = []
             group.append(clip)
@@ -77,7 +79,9 @@ class ClipBatcher(Generic[T]):
         try:
             batch = torch.stack([pad(clip.samples, (0, lengths[0] - n)) for clip, n in zip(group, lengths)])
             parts = group[0].layer(batch.to(self._capacity.device), lengths if lengths[-1] < lengths[0] else None)
-            return [part.cpu() for part in parts]
+            on_cpu = [part.cpu() for part in parts]
+            refuse_models_nan(group[0].layer, batch, on_cpu)
+            return on_cpu
         except Exception as error:
             if is_out_of_memory(error):
                 self._capacity.lower(len(group) * group[0].samples.numel())

@@ -19,12 +19,13 @@ from ...runs.chunks import Chunk, read_chunks
 from ...runs.config import SeparateSection, load_config
 from ...runs.files import digest
 from ...runs.inputs import as_paths
-from ...runs.methods import DEFAULT_METHOD, Variant, choose_methods
+from ...runs.methods import DEFAULT_METHOD, Method, choose_methods
 from ...runs.names import Item
 from ...runs.outcome import Outcome, PathLike, Progress, UsageError
 from ...runs.pipeline import Pipeline
 from ...runs.run import Run, open_run
 from ...runs.separators import ChunkedSeparator, excerpt, reach_of
+from ...runs.variants import Variant
 from .clips import Clip, ClipBatcher
 
 LONG_SAMPLES = 2**22
@@ -37,7 +38,7 @@ def separate(
     inputs: PathLike | Iterable[PathLike],
     out: PathLike,
     *,
-    method: str | None = None,
+    method: Method | None = None,
     options: Mapping[str, Any] | None = None,
     weights: PathLike | None = None,
     config: PathLike | Mapping[str, Any] | None = None,
@@ -57,7 +58,8 @@ def separate(
     Args:
         inputs: Audio files, or folders to search.
         out: The output folder. Running again with the same one resumes.
-        method: A name that `create` knows. By default "neural".
+        method: A name that `create` knows, by default "neural"; a layer, such as a wrapped model; or
+            "package.module:factory", which is imported and called with `options`.
         options: The method's options.
         weights: A file from `train`, for "neural" or "learned".
         config: A YAML file, or its content as a dict. The other arguments win over it.
@@ -83,12 +85,12 @@ def separate(
     """
     loaded = load_config(config)
     section = loaded.separate.updated(format=format, sample_rate=sample_rate, channels=channels, remix_db=remix_db)
-    variant, *others = choose_methods(loaded, [method] if method else [], options, weights)
+    variant, *others = choose_methods(loaded, [] if method is None or method == "" else [method], options, weights)
     if others:
         raise UsageError(f"separate runs one method, but the config gives {1 + len(others)}; choose one with --method")
     with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
         items = run.plan("separate", as_paths(inputs), include, variant.settings() | section.model_dump())
-        with run.pipeline() as pipeline:
+        with variant.running(), run.pipeline() as pipeline:
             _Separating(run, pipeline, variant, section).all(run.own_share(items, lambda item: [item.task]))
         run.conclude()
     return run.outcome

@@ -1,0 +1,139 @@
+"""A digest of all that decides a layer's results: its weights, its settings, and the user's own code in it.
+
+It is the same in every process, so it holds no address. What Python cannot look into, such as a session of
+onnxruntime, counts by its type alone.
+"""
+
+import argparse
+import enum
+import functools
+import hashlib
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Number
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+_PLAIN = (Number, str, bytes, PurePath, enum.Enum, range, slice, torch.dtype, np.generic, types.NoneType)
+_MODULE_BOOKKEEPING = frozenset(vars(nn.Module()))
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+_before_running: dict[str, str] = {}
+
+
+def fingerprint(layer: nn.Module) -> str:
+    found = _Digests().of(layer).hex()[:32]
+    return _before_running.get(found, found)
+
+
+@contextmanager
+def same_model(layer: nn.Module) -> Iterator[None]:
+    """What running a model changes in it, such as a cache or a count of calls, does not make it another model."""
+    before = fingerprint(layer)
+    try:
+        yield
+    finally:
+        _before_running[_Digests().of(layer).hex()[:32]] = before
+
+
+class _Digests:
+    def __init__(self) -> None:
+        self._seen: dict[int, tuple[Any, bytes]] = {}
+        """Each object is kept, so that no other takes its address."""
+
+    def of(self, value: Any) -> bytes:
+        if isinstance(value, _PLAIN):
+            return hashlib.sha256(repr(value).encode(errors="backslashreplace")).digest()
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, b"contains itself"
+            digest = hashlib.sha256(type(value).__qualname__.encode())
+            for piece in self._pieces(value):
+                digest.update(piece)
+            self._seen[id(value)] = value, digest.digest()
+        return self._seen[id(value)][1]
+
+    def _pieces(self, value: Any) -> Iterator[Any]:
+        if isinstance(value, Tensor):
+            yield repr((value.dtype, tuple(value.shape))).encode()
+            dense = value.detach().dequantize() if value.is_quantized else value.detach().to_dense()
+            yield dense.cpu().resolve_conj().contiguous().flatten().view(torch.uint8).numpy().data
+        elif isinstance(value, np.ndarray):
+            yield from map(
+                self.of, (str(value.dtype), value.shape, value.tolist() if value.dtype.hasobject else value.tobytes())
+            )
+        elif isinstance(value, Mapping):
+            yield from sorted(self.of(key) + self.of(member) for key, member in value.items())
+        elif isinstance(value, set | frozenset):
+            yield from sorted(map(self.of, value))
+        else:
+            yield from map(self.of, value if isinstance(value, list | tuple) else _contents(value))
+
+
+def _contents(value: Any) -> list[Any]:
+    """What an object that is no container is made of."""
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, types.FunctionType):
+        return _contents_of_function(value)
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, property | staticmethod | classmethod):
+        return [value.fget if isinstance(value, property) else value.__func__]
+    if isinstance(value, type):
+        own = [base for base in value.__mro__ if _is_users(base.__module__)]
+        members = [
+            {name: x for name, x in vars(base).items() if not name.startswith("__") or callable(x)} for base in own
+        ]
+        return [value.__qualname__, members]
+    if isinstance(value, types.ModuleType | types.BuiltinFunctionType):
+        return [value.__name__]
+    if isinstance(value, nn.Module):
+        return _contents_of_module(value)
+    package = str(type(value).__module__).partition(".")[0]
+    if package in sys.stdlib_module_names and not isinstance(value, types.SimpleNamespace | argparse.Namespace):
+        return []  # locks, loggers, open files and the like
+    if package == "torch_hpss":
+        return [value.__getstate__()]
+    return [type(value), getattr(value, "__dict__", None)]
+
+
+def _contents_of_function(function: types.FunctionType) -> list[Any]:
+    closed_over = []
+    for cell in function.__closure__ or ():
+        try:
+            closed_over.append(cell.cell_contents)
+        except ValueError:  # a variable that was never set
+            continue
+    if not _is_users(function.__module__):
+        return [function.__qualname__, [x for x in closed_over if callable(x) or isinstance(x, Tensor)]]
+    used = {name: function.__globals__[name] for name in _names_in(function.__code__) if name in function.__globals__}
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, closed_over, used]
+
+
+def _contents_of_module(module: nn.Module) -> list[Any]:
+    tensors = dict(module.named_parameters(recurse=False)) | dict(module.named_buffers(recurse=False))
+    settings = {name: x for name, x in vars(module).items() if name not in _MODULE_BOOKKEEPING}
+    if isinstance(module, torch.jit.ScriptModule):
+        settings = {"code": getattr(module, "code", None)}
+    elif type(module).__module__.startswith("torch_hpss."):  # our private state and callbacks decide no result
+        settings = {name: x for name, x in settings.items() if not name.startswith("_") and name != "callback"}
+    return [type(module), settings, tensors, dict(module.named_children())]
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names_in(x) for x in code.co_consts if isinstance(x, types.CodeType)))
+
+
+def _is_users(module: str | None) -> bool:
+    """Whether a module is neither ours nor an installed library, and so may be edited between two runs."""
+    package, file = str(module).partition(".")[0], getattr(sys.modules.get(str(module)), "__file__", None)
+    return package not in ("torch_hpss", *sys.stdlib_module_names) and not str(file).startswith(_INSTALLED)

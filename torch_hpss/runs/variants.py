@@ -1,0 +1,111 @@
+"""One method with one set of options: its layers, and what the manifest records of it."""
+
+import itertools
+import json
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..bss.spatial import SpatialSeparator
+from ..hpss.neural.layer import NeuralHPSS
+from ..hpss.resampled import Resampled, at_rate
+from ..models.fingerprints import fingerprint, same_model
+from ..models.importing import import_layer, is_import_path
+from ..models.weights import load_weights
+from ..models.wrapping import WrappedModel
+from ..ops.layer import Separator
+from ..registry import LARGE_MODELS, create
+from .files import digest
+
+_BUILDING = threading.Lock()
+_ANY_RATE = 44100
+
+
+@dataclass
+class Variant:
+    name: str
+    label: str
+    options: dict[str, Any]
+    weights: Path | None
+    own: Separator | None = None
+    """A user's layer or a large model. It is built once, and audio is resampled for it."""
+    _layers: dict[tuple[int, torch.device], Separator] = field(default_factory=dict)
+
+    def load(self) -> None:
+        """Build what is built once, and raise whatever is wrong with the options."""
+        if _is_outside(self.name):
+            self.own = _outside_layer(self.name, self.options)
+            return
+        if _is_outside(guide := self.options.get("guide")):
+            self.options = self.options | {"guide": _outside_layer(str(guide), {})}
+        self.build(getattr(self.options.get("guide"), "sample_rate", None) or _ANY_RATE)
+
+    def layer(self, rate: int, device: torch.device) -> Separator:
+        """Built once for each rate. Any thread may ask."""
+        with _BUILDING:
+            if (rate, device) not in self._layers:
+                self._layers[rate, device] = self.build(rate).to(device)
+            return self._layers[rate, device]
+
+    def build(self, rate: int = _ANY_RATE) -> Separator:
+        if self.own is not None:
+            return at_rate(self.own, rate)
+        if self.weights:
+            return load_weights(self.weights, sample_rate=rate, **self.options)
+        return create(self.name, sample_rate=rate, **self.options)
+
+    def settings(self) -> dict[str, Any]:
+        """What decides the result, as strict JSON."""
+        text = json.dumps(self.options, default=lambda x: fingerprint(x) if isinstance(x, Separator) else repr(x))
+        options = json.loads(text, parse_constant=lambda constant: constant.lower())
+        settings = {"method": self.name, "options": options, "weights": self.weights and digest(self.weights)}
+        if self.own is not None:
+            return settings | {"fingerprint": fingerprint(self.own)}
+        if self.name == "neural" and not self.weights and isinstance(layer := self.build(), NeuralHPSS):
+            options["version"] = layer.version  # so that a release with newer weights does the work again
+        return settings
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Use it within this. A user's layers are in evaluation mode meanwhile, and are then left as they were."""
+        with ExitStack() as stack:
+            for layer in (self.own, *self.options.values()):
+                if isinstance(layer, Separator):
+                    stack.enter_context(same_model(layer))
+                    stack.enter_context(_borrowed(layer))
+            yield
+
+
+def name_of(layer: Separator) -> str:
+    inner = layer.layer if isinstance(layer, Resampled) else layer
+    return inner.name.strip("<>") if isinstance(inner, WrappedModel) else type(inner).__name__
+
+
+def _is_outside(name: object) -> bool:
+    return is_import_path(name) or (isinstance(name, str) and name in LARGE_MODELS)
+
+
+def _outside_layer(name: str, options: dict[str, Any]) -> Separator:
+    return import_layer(name, options) if is_import_path(name) else create(name, sample_rate=_ANY_RATE, **options)
+
+
+@contextmanager
+def _borrowed(layer: Separator) -> Iterator[None]:
+    modes = [(module, module.training) for module in layer.modules()]
+    devices = {tensor.device for tensor in itertools.chain(layer.parameters(), layer.buffers())}
+    callback = layer.callback if isinstance(layer, SpatialSeparator) else None
+    layer.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes:
+            module.training = mode
+        if len(devices) == 1:
+            layer.to(devices.pop())
+        if isinstance(layer, SpatialSeparator):
+            layer.callback = callback
