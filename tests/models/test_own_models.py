@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 
@@ -94,6 +95,19 @@ def test_the_fingerprint_sees_code_closures_and_our_own_settings():
         layer.eval()(torch.randn(2, 900))
     assert list(map(fingerprint, used)) == list(map(fingerprint, layers()))
     assert len(set(map(fingerprint, used))) == len(used)
+
+
+def test_the_fingerprint_sees_through_compiled_models_and_slots():
+    @dataclass(slots=True)
+    class Options:
+        amount: float
+
+    def of(amount):
+        model = Gain()
+        model.options = Options(amount)
+        return fingerprint(wrap(torch.compile(model), sample_rate=RATE))
+
+    assert of(1.0) == of(1.0) != of(2.0)
 
 
 def test_files_of_any_rate_length_and_channels_get_what_a_call_gives_and_a_bad_one_fails_alone(tmp_path, monkeypatch):

@@ -152,7 +152,12 @@ class _Choice:
         if self._has_both(self.kept):
             return
         missing = "a stem besides drums (bass, other, vocals)" if self.percussive & set(self.kept) else "the drums stem"
-        raise HPSSError(f"{missing} is missing; found {self._names(range(len(self.files))) or 'no audio'}")
+        unknown = [file.path for file in self.files if not stem_names.is_known(file.label)]
+        part = HARMONIC if self.percussive & set(self.kept) else "percussive"
+        hint = (
+            f". If {unknown[0].name} is one, rename it {unknown[0].stem}.{part}{unknown[0].suffix}" if unknown else ""
+        )
+        raise HPSSError(f"{missing} is missing; found {self._names(range(len(self.files))) or 'no audio'}{hint}")
 
     def check(self) -> None:
         """Fail unless the stems make the mixture, exactly or as nearly as a codec or mastering allows."""

@@ -9,7 +9,7 @@ from ..networks.shipped import shipped_module
 from ..ops.levels import energy
 from . import templates
 from .candidates import Hits, kth_smallest, local_peaks
-from .features import extract_features, transform
+from .features import Features, extract_features, transform
 from .network import DrumNetwork
 from .repeats import repeated
 from .seeds import DRUMS
@@ -21,8 +21,7 @@ _NARROW_HERTZ, _NARROW_HIHAT_THRESHOLD = 10000, 0.0
 """In audio with nothing above this, most of a hi-hat is cut off, and the network is never sure of one."""
 _FAINTEST_CANDIDATE = 0.05
 _MERGE_FRAMES = 3
-_LEAD_IN_FRAMES = 18
-"""Silence put before the song, since the network takes a sound in its first frames for one that began earlier."""
+_LEAD_IN_FRAMES, _HEAD_FRAMES, _OPENING_FRAMES = 18, 260, 2
 
 
 def one_channel(waveform: Tensor) -> Tensor:
@@ -45,14 +44,30 @@ def is_narrow(waveform: Tensor, sample_rate: int) -> bool:
     return bool(powers[edge:].sum() <= 1e-4 * powers[edge // 2 : edge].sum())
 
 
+def _predicted(heard: Features) -> tuple[Tensor, Tensor]:
+    """The log-odds that each sound starts, and each drum's amplitude if it does: both (sound, frames)."""
+    network = FrozenNetwork(shipped_module, DrumNetwork, "drums", VERSION).on_device_of(heard.features)
+    odds, levels = (x[0].T for x in network(heard.features))
+    return odds, (levels + heard.reference / 2).exp()
+
+
+def _with_opening(found: tuple[Tensor, Tensor], mono: Tensor, sample_rate: int) -> tuple[Tensor, Tensor]:
+    """The network takes a sound in its first frames for one that began earlier, so it hears those again after silence.
+
+    Silence before the whole song would make it less sure of the later hits.
+    """
+    hop, count = transform(sample_rate).hop_length, min(_OPENING_FRAMES, found[0].shape[1])
+    head = pad(mono[:, : _HEAD_FRAMES * hop], (_LEAD_IN_FRAMES * hop, 0))
+    odds, amplitudes = (x[:, _LEAD_IN_FRAMES:][:, :count] for x in _predicted(extract_features(head, sample_rate)))
+    odds = torch.maximum(odds, found[0][:, :count])
+    return torch.cat([odds, found[0][:, count:]], 1), torch.cat([amplitudes, found[1][:, count:]], 1)
+
+
 def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict[str, Hits]:
     """The hits in (channel, time), and their templates from each drum's one-shot."""
-    hop = transform(sample_rate).hop_length
-    heard = extract_features(mono := pad(one_channel(waveform), (_LEAD_IN_FRAMES * hop, 0)), sample_rate)
-    odds, levels = (
-        x[0].T for x in FrozenNetwork(shipped_module, DrumNetwork, "drums", VERSION).on_device_of(mono)(heard.features)
-    )
-    amplitudes = (levels + heard.reference / 2).exp()
+    hop, mono = transform(sample_rate).hop_length, one_channel(waveform)
+    heard = extract_features(mono, sample_rate)
+    odds, amplitudes = _with_opening(_predicted(heard), mono, sample_rate)
     mixed, struck = (templates.bin_power(x, sample_rate) for x in (mono, heard.percussive))
     spectra, found = templates.analyse(mixed, struck, sample_rate)[0], {}
     chances = odds[: len(DRUMS)].sigmoid()
@@ -61,7 +76,6 @@ def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict
         frames, exact = peaks(chances[index], _FAINTEST_CANDIDATE)
         is_cut_off = drum == "hihat" and is_narrow(mono[0], sample_rate)
         is_hit = evidence[index, frames] > (_NARROW_HIHAT_THRESHOLD if is_cut_off else _THRESHOLD)
-        is_hit &= frames >= _LEAD_IN_FRAMES - _MERGE_FRAMES
         frames, exact = frames[is_hit], exact[is_hit]
         times = exact * (hop / sample_rate)
         starts = (times / spectra.step + 0.5).round().long().clamp_max(spectra.mixture.shape[1] - 1)
@@ -71,5 +85,5 @@ def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict
         strengths = (amplitudes[index, frames] * 10 ** (adapted.levels / 20)).sqrt()
         if len(frames):
             strengths = strengths / kth_smallest(strengths[adapted.sources], (len(adapted.sources) + 1) // 2, 0)[0]
-        found[drum] = Hits((times - _LEAD_IN_FRAMES * hop / sample_rate).clamp_min(0), strengths, adapted.template)
+        found[drum] = Hits(times, strengths, adapted.template)
     return found

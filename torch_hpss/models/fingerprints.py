@@ -22,7 +22,7 @@ import torch
 from torch import Tensor, nn
 
 _PLAIN = (Number, str, bytes, PurePath, enum.Enum, range, slice, torch.dtype, np.generic, types.NoneType)
-_MODULE_BOOKKEEPING = frozenset(vars(nn.Module()))
+_MODULE_BOOKKEEPING = {*vars(nn.Module()), "_compiled_call_impl"}
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 _before_running: dict[str, str] = {}
@@ -97,13 +97,13 @@ def _contents(value: Any) -> list[Any]:
     if isinstance(value, types.ModuleType | types.BuiltinFunctionType):
         return [value.__name__]
     if isinstance(value, nn.Module):
-        return _contents_of_module(value)
+        return _contents_of_module(getattr(value, "_orig_mod", value))  # within what `torch.compile` made
     package = str(type(value).__module__).partition(".")[0]
     if package in sys.stdlib_module_names and not isinstance(value, types.SimpleNamespace | argparse.Namespace):
         return []  # locks, loggers, open files and the like
     if package == "torch_hpss":
         return [value.__getstate__()]
-    return [type(value), getattr(value, "__dict__", None)]
+    return [type(value), object.__getstate__(value)]  # its attributes, in a dict or in slots
 
 
 def _contents_of_function(function: types.FunctionType) -> list[Any]:
