@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..host.process import survive_forks
 from ..host.threads import Threads
 from ..ops.blocks import is_traced
+from ..ops.parameters import unchanging_state
 
 Network = TypeVar("Network", bound=nn.Module)
 T = TypeVar("T")
@@ -56,4 +57,4 @@ def _moved(network: nn.Module, device: torch.device) -> nn.Module:
 
 def _copied(network: Network, convert: Callable[[Tensor], Tensor]) -> Network:
     converted = {id(weight): nn.Parameter(convert(weight), requires_grad=False) for weight in network.parameters()}
-    return copy.deepcopy(network, converted)
+    return copy.deepcopy(network, {id(state): state for state in unchanging_state(network)} | converted)

@@ -162,6 +162,12 @@ def start_from(network: nn.Module, values: Mapping[str, Tensor], *, pretrained: 
             NetworkPart.reset_parameters(part)
 
 
+def unchanging_state(network: nn.Module) -> list[object]:
+    """The starting values and samples of each part. They stay on the CPU, and copies of the network may share them."""
+    parts = [part for part in network.modules() if isinstance(part, NetworkPart)]
+    return [state for part in parts for state in (part._start, part._samples)]
+
+
 def frozen_values(module: nn.Module, *, recurse: bool) -> dict[str, Tensor]:
     """A copy of each parameter that takes no gradient, for `restore_overwritten`."""
     frozen = {name: x for name, x in module.named_parameters(recurse=recurse) if not x.requires_grad}
