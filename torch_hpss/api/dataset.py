@@ -60,12 +60,12 @@ class StemDataset(Dataset[StemExample]):
 
     Examples:
         >>> import torch, torch_hpss
-        >>> for stem in ("drums", "harmonic"):
-        ...     torch_hpss.save(f"songs/first/{stem}.wav", torch.rand(2, 24000) - 0.5, 8000)
+        >>> for name, stem in torch_hpss.jobs.demo_song(8000, seconds=3).stems.items():
+        ...     torch_hpss.save(f"songs/first/{name}.wav", stem, 8000)
         >>> dataset = torch_hpss.StemDataset("songs", seconds=2)
         >>> batch = next(iter(torch.utils.data.DataLoader(dataset, batch_size=4, collate_fn=dataset.collate)))
         >>> batch.mixture.shape, batch.lengths
-        (torch.Size([1, 2, 16000]), tensor([16000]))
+        (torch.Size([1, 1, 16000]), tensor([16000]))
     """
 
     def __init__(

@@ -65,7 +65,8 @@ def choose_candidates(
     label, count = Counter(candidate.label.casefold() for candidate in candidates).most_common(1)[0]
     if count > 1:
         raise UsageError(
-            f"two rows would be called {label!r}; give a method a `label`, or rename the estimates' folder"
+            f"two rows would be called {label!r}; give a method a `label` in the config, pass methods as a dict of "
+            "names to layers, or rename the estimates' folder"
         )
     return candidates
 
