@@ -155,7 +155,7 @@ class _Choice:
         unknown = [file.path for file in self.files if not stem_names.is_known(file.label)]
         part = HARMONIC if self.percussive & set(self.kept) else "percussive"
         hint = (
-            f". If {unknown[0].name} is one, rename it {unknown[0].stem}.{part}{unknown[0].suffix}" if unknown else ""
+            f". If {unknown[0].name} is one, rename it {stem_names.name_stating(unknown[0], part)}" if unknown else ""
         )
         raise HPSSError(f"{missing} is missing; found {self._names(range(len(self.files))) or 'no audio'}{hint}")
 
@@ -190,7 +190,7 @@ class _Choice:
             share = percussive_share(self.sources[index], self.fit.loud_places(index))
             if share is not None and (foreign := 1 - share if is_drums else share) > MOSTLY:
                 own, other = ("percussive", HARMONIC) if is_drums else (HARMONIC, "percussive")
-                moved, confirmed = (f"{file.path.stem}.{part}{file.path.suffix}" for part in (other, own))
+                moved, confirmed = (stem_names.name_stating(file.path, part) for part in (other, own))
                 self.notes.append(
                     f"{file} is counted as {own}, but {foreign:.0%} of it sounds {other}. To override that, rename it "
                     f"{moved}; or to confirm it, {confirmed}"

@@ -87,6 +87,11 @@ def stated_part(path: Path) -> str | None:
     return mark if mark in (HARMONIC, "percussive") else None
 
 
+def name_stating(path: Path, part: str) -> str:
+    """What to call `path`, so that `stated_part` gives `part`."""
+    return f"{path.stem}.{part}{path.suffix}"
+
+
 def is_percussive(label: str) -> bool:
     named = _NEGATION.split(label)[0]  # "drums no kick" is percussive, and "no drums" is not
     if _NOT_PERCUSSIVE.search(named):

@@ -29,7 +29,7 @@ _before_running: dict[str, str] = {}
 
 
 def fingerprint(layer: nn.Module) -> str:
-    found = _Digests().of(layer).hex()[:32]
+    found = _as_it_stands(layer)
     return _before_running.get(found, found)
 
 
@@ -40,7 +40,11 @@ def same_model(layer: nn.Module) -> Iterator[None]:
     try:
         yield
     finally:
-        _before_running[_Digests().of(layer).hex()[:32]] = before
+        _before_running[_as_it_stands(layer)] = before
+
+
+def _as_it_stands(layer: nn.Module) -> str:
+    return _Digests().of(layer).hex()[:32]
 
 
 class _Digests:

@@ -131,18 +131,15 @@ class WatchedNetwork(nn.Module):
     def check_weights(self) -> None:
         """For a forward pass. Only a CPU's values can be looked at without a stall."""
         if not is_traced() and (first := next(self.parameters(), None)) is not None and first.is_cpu:
-            self._warn_if_overwritten(self._parts())
+            self._warn_if_overwritten(_parts_of(self))
 
     def train(self, mode: bool = True) -> Self:
         """Where the weights of a compiled model are checked, and once, those on a GPU."""
         first = next(self.parameters(), None)
         if first is not None and not is_traced() and (first.is_cpu or first.device != self._looked_on):
             self._looked_on = None if first.is_cpu else first.device
-            self._warn_if_overwritten([part for part in self._parts() if not part._is_empty])
+            self._warn_if_overwritten([part for part in _parts_of(self) if not part._is_empty])
         return super().train(mode)
-
-    def _parts(self) -> list[NetworkPart]:
-        return [module for module in self.modules() if isinstance(module, NetworkPart)]
 
     def _warn_if_overwritten(self, parts: list[NetworkPart]) -> None:
         if sum(part.was_overwritten() for part in parts):
@@ -164,8 +161,7 @@ def start_from(network: nn.Module, values: Mapping[str, Tensor], *, pretrained: 
 
 def unchanging_state(network: nn.Module) -> list[object]:
     """The starting values and samples of each part. They stay on the CPU, and copies of the network may share them."""
-    parts = [part for part in network.modules() if isinstance(part, NetworkPart)]
-    return [state for part in parts for state in (part._start, part._samples)]
+    return [state for part in _parts_of(network) for state in (part._start, part._samples)]
 
 
 def frozen_values(module: nn.Module, *, recurse: bool) -> dict[str, Tensor]:
@@ -179,6 +175,10 @@ def restore_overwritten(module: nn.Module, before: Mapping[str, Tensor]) -> None
     for name, parameter in module.named_parameters():
         if name in before and _is_readable(parameter) and _is_far(parameter, before[name]):
             fill(parameter, before[name])
+
+
+def _parts_of(network: nn.Module) -> list[NetworkPart]:
+    return [module for module in network.modules() if isinstance(module, NetworkPart)]
 
 
 def _is_readable(x: object) -> bool:
