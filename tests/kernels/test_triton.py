@@ -86,13 +86,13 @@ def test_every_layers_formulas_compile_with_no_spills(tmp_path, monkeypatch):
     """The architectures take turns."""
     from torch_hpss.kernels.cuda.formula import write
 
-    formulas, grid = {}, plans.Plan._grid
+    formulas, grid = {}, plans.Plan.grid
 
     def note(plan, outputs):
         formulas[plan.call.name] = grid(plan, outputs).formula
         return grid(plan, outputs)
 
-    monkeypatch.setattr(plans.Plan, "_grid", note)
+    monkeypatch.setattr(plans.Plan, "grid", note)
     plans._plan.cache_clear()
     run_every_layer()
     assert len(formulas) > 25

@@ -105,6 +105,11 @@ def is_watched(x: Tensor) -> bool:
     return type(x) is FakeTensor or torch._C._len_torch_dispatch_stack() > 0
 
 
+def runs_llvm(x: Tensor) -> bool:
+    """Whether a kernel that only the CPU has, and that is no operator, may be given `x`."""
+    return x.is_cpu and BACKENDS["cpu"].name == "llvm" and not is_watched(x)
+
+
 def is_out_of_memory(error: Exception) -> bool:
     text = str(error).lower()
     signs = (
@@ -121,7 +126,12 @@ def is_out_of_memory(error: Exception) -> bool:
 Form = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
 
-def attempt(name: Hashable, kernel: Form, tensor_form: Form, inputs: Sequence[Tensor], tolerance: float) -> Any:
+def attempt_on_cpu(kernel: Callable[[], Sequence[Tensor]], x: Tensor) -> Any:
+    """`attempt`, for a kernel that only the CPU has, and so is never compared."""
+    return attempt(None, lambda _: kernel(), None, [x], 0)
+
+
+def attempt(name: Hashable, kernel: Form, tensor_form: Form | None, inputs: Sequence[Tensor], tolerance: float) -> Any:
     """`kernel(inputs)`, or `None` if the tensor form must stand in. The first failure switches a device's kernels off.
 
     On a GPU, each `name` is first compared with `tensor_form`, to within `tolerance` of the largest value. Both must
@@ -129,7 +139,7 @@ def attempt(name: Hashable, kernel: Form, tensor_form: Form, inputs: Sequence[Te
     """
     device = inputs[0].device
     try:
-        if BACKENDS[device.type].self_checking and (name, device) not in _checked:
+        if tensor_form and BACKENDS[device.type].self_checking and (name, device) not in _checked:
             if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
                 return None  # the comparison reads its answer on the host, which a CUDA graph cannot
             _compare(kernel, tensor_form, inputs, tolerance)

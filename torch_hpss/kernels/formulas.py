@@ -32,7 +32,7 @@ def fused(formula: _Function) -> _Function:
     def run(*arguments: Any, **constants: Any) -> Any:
         if not can_fuse(*arguments):
             return formula(*arguments, **constants)
-        plan, tensors, numbers = _planned(formula, arguments, constants)
+        plan, tensors, numbers = planned(formula, arguments, constants)
         if not plan.pays:
             return formula(*arguments, **constants)
         if is_watched(tensors[0]):
@@ -50,7 +50,7 @@ def bind(formula: Callable[..., Any], *arguments: Any, out: Sequence[Tensor], **
     An input may be among `out` if the formula reads none of its neighbours. No gradient flows.
     """
     if can_fuse(*arguments) and not any(isinstance(x, Tensor) and (x.is_conj() or x.is_neg()) for x in arguments):
-        plan, tensors, numbers = _planned(formula, arguments, constants)
+        plan, tensors, numbers = planned(formula, arguments, constants)
         if plan.pays and is_watched(tensors[0]):
             return partial(_operator, tensors, numbers, repr(tuple(plan.call)), list(out))
         if plan.pays:
@@ -67,7 +67,7 @@ def _name(formula: Callable[..., Any]) -> str:
     return f"{formula.__module__}.{formula.__qualname__}"
 
 
-def _planned(
+def planned(
     formula: Callable[..., Any], arguments: Sequence[Any], constants: dict[str, Any]
 ) -> tuple[Plan, list[Tensor], list[float]]:
     tensors, numbers, kinds = [], [], ""

@@ -40,8 +40,7 @@ def fused_gradient(x: Tensor, size: int, grad: Tensor, tensor_form: Callable[[Te
 
 def has_gradient_kernel(x: Tensor, size: int) -> bool:
     """Only the CPU has one. A GPU's would have to add in no fixed order, whatever torch's deterministic mode says."""
-    is_llvm = x.is_cpu and backends.BACKENDS["cpu"].name == "llvm"
-    return is_llvm and has_kernel(x, size) and not backends.is_watched(x)
+    return has_kernel(x, size) and backends.runs_llvm(x)
 
 
 def has_kernel(x: Tensor, size: int) -> bool:

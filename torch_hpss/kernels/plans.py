@@ -70,7 +70,7 @@ class Plan:
         if not self._fits:
             return self._run_rearranged(tensors, numbers)
         results = backends.attempt(
-            self._grid(self.outputs).formula,
+            self.grid(self.outputs).formula,
             lambda inputs: self._resized(inputs)._kernel(inputs, numbers),
             lambda inputs: self._resized(inputs)._tensor_form(inputs, numbers),
             tensors,
@@ -117,7 +117,7 @@ class Plan:
             fitted.append(x)
         return [x.view(self.outputs[0].shape) for x in plan_for(self.call, fitted).run(fitted, numbers)]
 
-    def _grid(self, outputs: Sequence[Layout]) -> Grid:
+    def grid(self, outputs: Sequence[Layout]) -> Grid:
         operands, strides = [], []
         for index, x in enumerate([*self.inputs, *outputs]):
             *outer, along_row = grid_strides(x, self.transposed)
@@ -127,7 +127,7 @@ class Plan:
         return Grid(formula, grid_order(self.shape, 1, self.transposed), tuple(strides))
 
     def _prepare(self, outputs: Sequence[Layout]) -> Binder:
-        return backends.backend_module(self.device.type, "formula").prepare(self._grid(outputs))
+        return backends.backend_module(self.device.type, "formula").prepare(self.grid(outputs))
 
     @cached_property
     def _binder(self) -> Binder:

@@ -1,22 +1,29 @@
 """The layers that our networks are built of. Tensors here are (item, frames, bands, channels)."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..kernels.band_block import fused_band_block
 from ..ops.blocks import has_values
 from ..ops.neighbours import shifts
 from ..ops.parameters import NetworkPart
+
+_EPS = 1e-2
 
 
 class Linear(NetworkPart, nn.Linear):
     """Computes in its input's precision and on its device, whatever those of its weights. It starts with no values."""
 
     def forward(self, input: Tensor) -> Tensor:
-        return functional.linear(input, self.weight.to(input), self.bias.to(input))
+        rows = input.flatten(0, -2) if input.ndim > 2 else input  # as one matrix, it is read in any layout with no copy
+        return functional.linear(rows, self.weight.to(input), self.bias.to(input)).view(
+            *input.shape[:-1], self.out_features
+        )
 
 
 class Conv2d(NetworkPart, nn.Conv2d):
@@ -61,7 +68,7 @@ def convolve(layer: Any, x: Tensor, time: int) -> Tensor:
 
 def normalised(x: Tensor) -> Tensor:
     """Over the channels of each position alone, which keeps the context finite."""
-    return functional.layer_norm(x, x.shape[-1:], eps=1e-2)
+    return functional.layer_norm(x, x.shape[-1:], eps=_EPS)
 
 
 def within(x: Tensor, frames: Tensor | None) -> Tensor:
@@ -84,6 +91,14 @@ class BandBlock(nn.Module):
         adopt_convolutions(self)
 
     def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
+        if type(self.output) is not Linear or self.output._forward_hooks or self.output._forward_pre_hooks:
+            return self._tensor_form(x, frames)  # a host has adapted, pruned or tapped that layer, so it must be called
+        layers: list[Any] = [self.convolution, self.output]
+        weights = [w.to(x) for layer in layers for w in (layer.weight, layer.bias)]
+        dilation = self.convolution.dilation[0]
+        return fused_band_block(x, weights, frames, dilation, _EPS, partial(self._tensor_form, x, frames))
+
+    def _tensor_form(self, x: Tensor, frames: Tensor | None) -> Tensor:
         mixed = convolve(self.convolution, within(normalised(x), frames).permute(0, 3, 1, 2), time=-2)
         return x + self.output(functional.glu(mixed.permute(0, 2, 3, 1)))
 

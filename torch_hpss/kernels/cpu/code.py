@@ -66,8 +66,15 @@ class Value:
         return Value(self.code, self.code.builder.shuffle_vector(self.raw, other.raw, positions))
 
     def repeated(self, lanes: int) -> "Value":
-        one = self.code.vector([self])
+        one = self if self.lanes else self.code.vector([self])
         return one.shuffle(one, [0] * lanes)
+
+    def total(self) -> "Value":
+        """The sum of the lanes, as a vector of one."""
+        vector = self
+        while (half := vector.lanes // 2) > 0:
+            vector = vector.shuffle(vector, range(half)) + vector.shuffle(vector, range(half, 2 * half))
+        return vector
 
     def sqrt(self) -> "Value":
         return Value(self.code, self.code.call(f"llvm.sqrt.v{self.lanes}f32", self.raw.type, self.raw))
@@ -141,7 +148,22 @@ class Code:
             second = self.constant(first.kind, second)
         return first.raw, (second.repeated(first.lanes) if first.lanes > second.lanes else second).raw
 
-    def range(self, start: Value | int, stop: Value, step: Value | int = 1) -> Iterator[Value]:
+    def fold(self, start: Value | int, stop: Value | int, step: int, values: list[Value]) -> Iterator[Value]:
+        """`range`, of one step or more, whose body replaces the items of `values`. They stay in registers."""
+        before, loop, after = self.builder.block, self.builder.append_basic_block(), self.builder.append_basic_block()
+        firsts = [start if isinstance(start, Value) else self.constant(LONG, start), *values]
+        self.builder.branch(loop)
+        self.builder.position_at_end(loop)
+        index, *values[:] = phis = [Value(self, self.builder.phi(first.raw.type)) for first in firsts]
+        yield index
+        following = index + step
+        for phi, first, later in zip(phis, firsts, [following, *values], strict=True):
+            phi.raw.add_incoming(first.raw, before)
+            phi.raw.add_incoming(later.raw, self.builder.block)
+        self.builder.cbranch((following < stop).raw, loop, after)
+        self.builder.position_at_end(after)
+
+    def range(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
         before, first = self.builder.block, start.raw if isinstance(start, Value) else LONG(start)
         test, body, after = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(test)

@@ -47,36 +47,48 @@ def _build(formula: Formula) -> Kernel:
 
 
 def _write(formula: Formula) -> Code:
-    code, lanes = Code(), processor().lanes
+    code = Code()
     groups, height, width = code.integers(3)
     strides = [code.integers(3) for _ in formula.operands]
     starts = [code.pointer(FLOAT) for _ in formula.operands]
     numbers = [bits.convert("bitcast", DOUBLE).convert("fptrunc", FLOAT) for bits in code.integers(formula.numbers)]
-    row_reach, column_reach = formula.reach()
     sums = _Sums(code, len(formula.program.outputs)) if formula.summing else None
-    fixed = {
-        "number": lambda index: numbers[index].repeated(lanes),
-        "constant": lambda value: code.constant(FLOAT, value).repeated(lanes),
-    }
-
     for task in code.range(code.begin, code.end):
         item, group, row = task // height // groups, task // height % groups, task % height
         rows = [start + (item * s[0] + group * s[1] + row * s[2]) for start, s in zip(starts, strides)]
-        inner_row = (row >= row_reach) & (row + row_reach < height)
-        for column in code.range(0, width, lanes):
-            # Away from the edges, no load needs a mask.
-            for inside in code.cases(inner_row & (column >= column_reach) & (column + column_reach + lanes <= width)):
-                place = _Place(formula, rows, [s[2] for s in strides], (row, column), (height, width), inside)
-                results = formula.program.evaluate(_ARITHMETIC | fixed | {"load": place.load})
-                if sums:
-                    sums.add(results, None if inside else place.exists((0, 0)))
-                else:  # masked stores are slow on some CPUs, so only a row's last vector has one
-                    for whole in (True,) if inside else code.cases(column + lanes <= width):
-                        place.store(results, None if whole else place.exists((0, 0)))
+        write_row(formula, rows, [s[2] for s in strides], row, (height, width), numbers, sums)
         if sums:
             outputs = list(zip(rows, formula.operands))[formula.inputs :]
             sums.move_to([start + part for start, operand in outputs for part in range(1 + operand.is_complex)])
     return code
+
+
+def write_row(
+    formula: Formula,
+    rows: list[Pointer],
+    row_strides: list[Value],
+    row: Value,
+    sizes: tuple[Value, Value],
+    numbers: Sequence[Value] = (),
+    sums: "_Sums | None" = None,
+) -> None:
+    """`rows` holds where each operand's row starts, and `sizes` the height and the width of the grid."""
+    code, lanes, (height, width), (row_reach, column_reach) = row.code, processor().lanes, sizes, formula.reach()
+    fixed = {
+        "number": lambda index: numbers[index].repeated(lanes),
+        "constant": lambda value: code.constant(FLOAT, value).repeated(lanes),
+    }
+    inner_row = (row >= row_reach) & (row + row_reach < height)
+    for column in code.range(0, width, lanes):
+        # Away from the edges, no load needs a mask.
+        for inside in code.cases(inner_row & (column >= column_reach) & (column + column_reach + lanes <= width)):
+            place = _Place(formula, rows, row_strides, (row, column), sizes, inside)
+            results = formula.program.evaluate(_ARITHMETIC | fixed | {"load": place.load})
+            if sums:
+                sums.add(results, None if inside else place.exists((0, 0)))
+            else:  # masked stores are slow on some CPUs, so only a row's last vector has one
+                for whole in (True,) if inside else code.cases(column + lanes <= width):
+                    place.store(results, None if whole else place.exists((0, 0)))
 
 
 class _Sums:
@@ -95,10 +107,7 @@ class _Sums:
 
     def move_to(self, targets: list[Pointer]) -> None:
         for total, target in zip(self.totals, targets):
-            vector = total.load(self.lanes)
-            while (half := vector.lanes // 2) > 0:
-                vector = vector.shuffle(vector, range(half)) + vector.shuffle(vector, range(half, 2 * half))
-            target.store(vector)
+            target.store(total.load(self.lanes).total())
             total.store(self.zero)
 
 

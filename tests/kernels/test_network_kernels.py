@@ -1,0 +1,76 @@
+"""The kernels that only the networks use, against their tensor forms in double precision."""
+
+import pytest
+import torch
+from helpers import assert_near
+
+from torch_hpss import kernels_in_use
+from torch_hpss.kernels.banded import Banded, with_pooled_results, with_spread_arguments
+from torch_hpss.kernels.cpu import band_block, banded, formula, runtime
+from torch_hpss.kernels.formulas import fused
+from torch_hpss.networks.blocks import BandBlock, random_values
+from torch_hpss.ops.neighbours import shifted
+from torch_hpss.ops.parameters import start_from
+
+
+@pytest.fixture(params=[{}, {"lanes": 16}, {"name": "generic", "features": "", "lanes": 8}], ids=str)
+def _each_processor(request, monkeypatch):
+    other = runtime.processor()._replace(**request.param)
+    for module in (runtime, formula, band_block):
+        monkeypatch.setattr(module, "processor", lambda: other)
+    for module in (band_block, banded):
+        monkeypatch.setattr(module, "_build", module._build.__wrapped__)
+    yield
+    assert kernels_in_use() == "llvm"
+
+
+def block_of(width, dilation):
+    start_from(block := BandBlock(width, dilation), random_values(block, 0), pretrained=False)
+    return block.requires_grad_(False)
+
+
+@pytest.mark.usefixtures("_each_processor")
+@pytest.mark.parametrize(("bands", "width", "dilation"), [(64, 24, 1), (16, 64, 2), (4, 40, 4)])
+def test_a_band_block(bands, width, dilation, monkeypatch):
+    block, x = block_of(width, dilation), torch.randn(3, 26, width, bands).mT + 1
+    cases = [(x, None), (x[:1, :1], None), (x, torch.tensor([26, 1, 13])[:, None, None])]
+    expected = [block(x.double(), frames) for x, frames in cases]
+    monkeypatch.setattr(block, "_tensor_form", lambda *_: pytest.fail("no kernel"))
+    for case, wanted in zip(cases, expected):
+        assert_near(block(*case), wanted, 2e-6)
+
+
+@pytest.mark.parametrize(("bands", "width"), [(6, 24), (8, 12), (8, 8), (128, 32)])
+def test_other_shapes_take_the_tensor_form(bands, width):
+    block, x = block_of(width, 1), torch.randn(2, 5, bands, width)
+    assert torch.equal(block(x, None), block._tensor_form(x, None))
+
+
+def test_a_hook_on_a_blocks_output_layer_is_called():
+    block, x = block_of(24, 1), torch.randn(2, 5, 8, 24)
+    block.output.register_forward_hook(lambda *given: 0 * given[-1])
+    assert torch.equal(block(x, None), x)
+
+
+@fused
+def _three_results(x, y):
+    return x * shifted(y, -2, 1), shifted(x, -1, -2) - y, x + y
+
+
+@fused
+def _one_result(first, second, x):
+    return first * shifted(x, -1, 1) + second
+
+
+@pytest.mark.usefixtures("_each_processor")
+@pytest.mark.parametrize("frames", [1, 7])
+def test_formulas_beside_a_banded_matrix(frames):
+    matrix = torch.randn(72, 24) * ((torch.arange(72)[:, None] - 3 * torch.arange(24)).abs() < 5)
+    matrix[:, 16:] = 0
+    x, y, by_band = torch.randn(2, frames, 72), torch.randn(frames, 72), torch.randn(2, frames, 24, 2).unbind(-1)
+    *pooled, kept = _three_results(x.double(), y.double())
+    found = with_pooled_results(_three_results, 2, Banded(None, lambda: matrix), x, y)
+    for actual, expected in zip(found, [*(result @ matrix.double() for result in pooled), kept], strict=True):
+        assert_near(actual, expected, 1e-6)
+    expected = _one_result(*((part @ matrix.T).double() for part in by_band), x.double())
+    assert_near(with_spread_arguments(_one_result, by_band, Banded(None, lambda: matrix.T), x), expected, 1e-6)
