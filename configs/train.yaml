@@ -4,6 +4,7 @@ train:
   method: null         # neural or learned
   weights: null        # a file to start from
   from_scratch: false  # start neural from random weights, not the shipped ones
+  version: null        # of neural; 2, or 1 from scratch
   steps: 1000
   batch_size: 4        # for each process
   crop_seconds: 3

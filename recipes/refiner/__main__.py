@@ -1,10 +1,11 @@
-"""Train the refiner behind version 1 of `neural`. Run the same command again to go on from the last checkpoint."""
+"""Train the refiner behind the first network of `neural`. Run the same command again to go on from the last checkpoint."""
 
 import argparse
 import json
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from statistics import fmean
@@ -13,7 +14,8 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from torch_hpss import NeuralHPSS
+from torch_hpss import NeuralHPSS, jobs
+from torch_hpss.hpss.neural.refiner.network import Refiner
 from torch_hpss.runs.config import load_config
 from torch_hpss.runs.files import replace_whole
 from torch_hpss.training.synthesis.corpus import Corpus
@@ -25,12 +27,13 @@ from torch_hpss.training.synthesis.songs import Studio
 from ..fitting import kept
 from .clips import Clips, joined, training_clips, validation_clips, varied
 from .learning import Learner, gain
-from .network import DESIGNS, Refiner
 
 _BATCH_SIZE, _CROP_FRAMES = 6, 320
 _SHARD_CLIPS, _STEPS_A_SHARD, _SHARDS_IN_PLAY = 100, 125, 100
 """Fresh clips are made as training goes, and the newest 10,000 are drawn from."""
-_VALIDATE_EVERY = 500
+_VALIDATE_EVERY = 1000
+_DRUM_GAINS = {"faint drums": 0.18, "no drums": 0.0}
+"""A fifth of the validation songs are also mixed in these ways."""
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -40,6 +43,9 @@ def main(arguments: list[str] | None = None) -> None:
         "-o", "--out", type=Path, required=True, help="for the checkpoint, and the clips that it learns"
     )
     parser.add_argument("--config", type=Path, default=Path(__file__).with_name("config.yaml"))
+    parser.add_argument(
+        "--weights", type=Path, help="a file from `train`, whose first network replaces the shipped one"
+    )
     parser.add_argument("--steps", type=int, default=20_000)
     parser.add_argument("--first-shards", type=int, default=20, help="how many files of clips to make before starting")
     parser.add_argument(
@@ -49,7 +55,10 @@ def main(arguments: list[str] | None = None) -> None:
     if (section := load_config(given.config).train.corpus) is None:
         parser.error(f"{given.config}: has no train.corpus")
     given.out.mkdir(parents=True, exist_ok=True)
-    layer, checkpoint = NeuralHPSS(sample_rate=RATE, version=1), given.out / "refiner.safetensors"
+    layer = jobs.load_weights(given.weights, sample_rate=RATE) if given.weights else NeuralHPSS(sample_rate=RATE)
+    if not isinstance(layer, NeuralHPSS):
+        parser.error(f"{given.weights}: these weights are not for the method 'neural'")
+    checkpoint = given.out / "refiner.safetensors"
     studio = Studio(Corpus(given.corpus, section.held_out), section.soundfonts, synthetic=section.synthesisers)
 
     def stored(name: str, make: Callable[[], Iterable[Clips]]) -> list[Clips]:
@@ -60,8 +69,10 @@ def main(arguments: list[str] | None = None) -> None:
         return stored(f"clips-{number}", lambda: islice(training_clips(studio, layer, f"shard {number}"), _SHARD_CLIPS))
 
     unseen = validation_studio(given.corpus, section)
-    songs = stored("validation", lambda: validation_clips(unseen, layer, section.validation_songs))
-    learner = Learner(Refiner(DESIGNS))
+    songs = {"usual": stored("usual", partial(validation_clips, unseen, layer, section.validation_songs))}
+    for name, drums in _DRUM_GAINS.items():
+        songs[name] = stored(name, partial(validation_clips, unseen, layer, -(-section.validation_songs // 5), drums))
+    learner = Learner(Refiner())
     history = _resume(learner, checkpoint) if checkpoint.exists() else []
     # On a new machine, the older shards are not made again.
     newest = learner.step // _STEPS_A_SHARD + given.first_shards
@@ -74,10 +85,9 @@ def main(arguments: list[str] | None = None) -> None:
         rng, rate = Rng(step), given.learning_rate * min(1, (step + 1) / 30, (1 - step / given.steps) / 0.4)
         losses.append(learner.learn(varied(joined(rng.choices(clips, k=_BATCH_SIZE)), rng, _CROP_FRAMES), rate))
         if learner.step % _VALIDATE_EVERY == 0 or learner.step == given.steps:
-            history.append([learner.step, round(gain(learner.average, songs), 3)])
-            print(
-                f"step {learner.step}: loss {fmean(losses):.2f}, gain {history[-1][1]} dB", file=sys.stderr, flush=True
-            )
+            gains = {name: round(gain(learner.average, mixes), 3) for name, mixes in songs.items()}
+            history.append([learner.step, *gains.values()])
+            print(f"step {learner.step}: loss {fmean(losses):.2f}, gains in dB {gains}", file=sys.stderr, flush=True)
             losses.clear()
         if learner.step % _STEPS_A_SHARD == 0 or learner.step == given.steps:
             _save(learner, history, checkpoint)

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from torch_hpss.hpss.neural.layer import NeuralHPSS, corrected, estimate_percussive
+from torch_hpss.hpss.neural.estimate import corrected, first_estimate
+from torch_hpss.hpss.neural.layer import NeuralHPSS
+from torch_hpss.hpss.neural.refiner.low_band import HOP, MEAN_SQUARE, WINDOW, low_waveform, membership
+from torch_hpss.hpss.neural.refiner.network import what_is_heard
+from torch_hpss.hpss.neural.refiner.repeats import RATE_DIVISOR
+from torch_hpss.ops.levels import energy
 from torch_hpss.training.synthesis.mixing import balance, training_clip
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import LENGTH, RATE, SECONDS, bell, normalised, through
 from torch_hpss.training.synthesis.songs import Studio, SynthesisedSong
-
-from .low_band import HOP, WINDOW, envelopes, low_waveform, mean_square
-from .repeats import RATE_DIVISOR, repeats
 
 _SONGS_IN_PLAY, _MIXES_A_SONG = 48, 4
 _STRETCHED_FRAMES = (448, 480, 500, 512, 512, 540, 560, 576)
@@ -24,14 +26,17 @@ _STRETCHED_FRAMES = (448, 480, 500, 512, 512, 540, 560, 576)
 
 
 class Clips(NamedTuple):
+    """The fields of `Heard`, and then what the loss needs."""
+
     parts: Tensor
-    """(item, 2, time): the first stage's harmonic and percussive low bands."""
     repeats: Tensor
     envelopes: Tensor
     truth: Tensor
     """(item, time): the low band of the drums."""
     upper_error: Tensor
     """(item, frames): the mean square of the first stage's error above the low band."""
+    overlap: Tensor
+    """(item, BANDS, frames): the mean product of that error and the percussive part, in each band."""
 
 
 def varied(clips: Clips, rng: Rng, frames: int) -> Clips:
@@ -40,7 +45,8 @@ def varied(clips: Clips, rng: Rng, frames: int) -> Clips:
     The first stage costs more than a step of training, so each of its clips is learnt from several times.
     """
     count = rng.choice(_STRETCHED_FRAMES)
-    start, bins = rng.randrange(count - frames), clips.truth.shape[-1] // 2 + 1
+    start = 0 if rng.chance(0.25) else rng.randrange(count - frames)  # the first stage errs most at a clip's start
+    bins = clips.truth.shape[-1] // 2 + 1
     knots = torch.tensor([[[rng.gauss(0, 0.25) for _ in range(17)] for _ in clips.truth]])
     gains = interpolate(knots, bins, mode="linear", align_corners=True)[0].exp()
 
@@ -50,14 +56,16 @@ def varied(clips: Clips, rng: Rng, frames: int) -> Clips:
         return torch.fft.irfft(spectrum, count * hop, norm="forward")[..., start * hop : (start + frames) * hop]
 
     def envelope(x: Tensor) -> Tensor:
-        return interpolate(x, count + 1, mode="linear", align_corners=True)[..., start : start + frames + 1]
+        stretched = interpolate(x.view(len(x), -1, x.shape[-1]), count, mode="linear", align_corners=True)
+        return stretched[..., start : start + frames].reshape(*x.shape[:-1], frames)
 
     return Clips(
         waveform(clips.parts, HOP),
         waveform(clips.repeats, HOP // RATE_DIVISOR),
         envelope(clips.envelopes),
         waveform(clips.truth, HOP),
-        envelope(clips.upper_error[:, None])[:, 0],
+        envelope(clips.upper_error),
+        envelope(clips.overlap),
     )
 
 
@@ -68,11 +76,16 @@ def joined(clips: Sequence[Clips]) -> Clips:
 @torch.no_grad()
 def first_stage(layer: NeuralHPSS, sources: Tensor) -> Clips:
     """One clip, from the true (harmonic, percussive) waveforms."""
-    mixture, drums = layer.stft.forward(torch.stack([sources.sum(0), sources[1]]))[:, None]
-    percussive = corrected(mixture, *estimate_percussive(mixture, layer.network))
-    parts = torch.stack([(mixture - percussive).mT, percussive.mT], 1).mT
-    upper_error = mean_square((percussive - drums)[:, WINDOW // 2 :])
-    return Clips(low_waveform(parts), repeats(parts), envelopes(parts), low_waveform(drums), upper_error)
+    mixture, drums = layer.stft.forward(torch.stack([sources.sum(0), sources[1]]))[:, None, :, :-1]
+    estimate = first_estimate(mixture, layer.network)
+    percussive = corrected(mixture, *estimate)
+    error, overlap, low = energy(percussive - drums), (percussive * (percussive - drums).conj()).real, WINDOW // 2
+    return Clips(
+        *what_is_heard(mixture, *estimate),
+        low_waveform(drums[:, :low]),
+        error[:, low:].sum(1) * MEAN_SQUARE,
+        membership(mixture) @ overlap * MEAN_SQUARE,
+    )
 
 
 def training_clips(studio: Studio, layer: NeuralHPSS, seed: str) -> Iterator[Clips]:
@@ -82,15 +95,31 @@ def training_clips(studio: Studio, layer: NeuralHPSS, seed: str) -> Iterator[Cli
         songs = [*songs[-_SONGS_IN_PLAY:], played_by_hand(studio.song(f"{seed} {number}"), rng)]
         for _ in range(_MIXES_A_SONG):
             sources = training_clip(rng.choice(songs), lambda songs=songs: rng.choice(songs), rng, LENGTH)  # type: ignore[misc]
+            sources[1] *= _drum_level(rng)
             for source in sources:
                 source[:] = _recoloured(source, rng) if source.any() else 0
+            if rng.chance(0.6):  # users' clips often start in the middle of a sound
+                sources = np.pad(sources[:, (cut := rng.randrange(RATE // 2)) :], ((0, 0), (0, cut)))
             yield first_stage(layer, torch.from_numpy(sources).float())
 
 
-def validation_clips(studio: Studio, layer: NeuralHPSS, songs: int) -> list[Clips]:
-    rng = Rng("validation")
+def validation_clips(studio: Studio, layer: NeuralHPSS, songs: int, drums: float = 1.0) -> list[Clips]:
+    """With the gain `drums` on the drums."""
+    rng, gains = Rng("validation"), torch.tensor([[0.1], [0.1 * drums]])
     mixes = (balance(played_by_hand(studio.song(f"validation {index}"), rng), rng) for index in range(songs))
-    return [first_stage(layer, torch.from_numpy(sources).float() / 10) for sources in mixes]
+    return [first_stage(layer, torch.from_numpy(sources).float() * gains) for sources in mixes]
+
+
+def _drum_level(rng: Rng) -> np.ndarray | float:
+    """For the gate, more songs have no drums. Others have faint ones, or it would shut out all that is quiet."""
+    if rng.chance(0.06):
+        return 0.0
+    if rng.chance(0.1):
+        return rng.gain(-20, -4)
+    if rng.chance(0.04):
+        fade = np.clip((np.arange(LENGTH) - rng.randrange(LENGTH)) / (0.1 * RATE), 0, 1)
+        return fade if rng.chance(0.5) else 1 - fade
+    return 1.0
 
 
 def played_by_hand(song: SynthesisedSong, rng: Rng) -> SynthesisedSong:

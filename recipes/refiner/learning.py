@@ -6,12 +6,13 @@ from statistics import fmean
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import interpolate
 
+from torch_hpss.hpss.neural.refiner.low_band import HOP
+from torch_hpss.hpss.neural.refiner.network import Heard, Refiner
 from torch_hpss.training.muon import Muon
 
 from .clips import Clips
-from .low_band import HOP
-from .network import Refiner
 
 _WINDOW = 1024
 """Samples of the low band in a window of the loss: 0.74 s."""
@@ -22,26 +23,28 @@ def _windows(x: Tensor, size: int = _WINDOW) -> Tensor:
     return x[..., : x.shape[-1] // size * size].unflatten(-1, (-1, size)).mean(-1)
 
 
-def errors(percussive: Tensor, clips: Clips) -> Tensor:
-    """(item, window): the mean square of the error over the whole spectrum, with this low band."""
-    return _windows((percussive - clips.truth).square()) + _windows(clips.upper_error, _WINDOW // HOP)
+def errors(refiner: Refiner | None, clips: Clips) -> Tensor:
+    """(item, window): the mean square of the error over the whole spectrum, with this refiner or with none."""
+    percussive, upper = clips.parts[:, 1], clips.upper_error
+    if refiner is not None:
+        change, gains = refiner(Heard(*clips[:3]))
+        percussive = (percussive + change) * interpolate(gains[:, :1], scale_factor=HOP, mode="linear")[:, 0]
+        cut = 1 - gains
+        upper = upper + (cut * (cut * clips.envelopes[:, 1] - 2 * clips.overlap))[:, 2:].sum(1)
+    return _windows((percussive - clips.truth).square()) + _windows(upper, _WINDOW // HOP)
 
 
 def loss(refiner: Refiner, clips: Clips) -> Tensor:
     """The error in decibels. It levels off 40 dB under the mixture, so it is finite where a part is silent."""
-    heard = _windows(clips.parts.sum(1).square()) + _windows(clips.envelopes.sum(1), _WINDOW // HOP)
+    heard = _windows(clips.parts.sum(1).square()) + _windows(clips.envelopes[:, :, 2:].sum((1, 2)), _WINDOW // HOP)
     heard = heard + 0.05 * heard.mean(-1, keepdim=True) + 1e-10
-    return 10 * (errors(refiner(clips.parts, clips.repeats, clips.envelopes), clips) / heard + 1e-4).log10().mean()
+    return 10 * (errors(refiner, clips) / heard + 1e-4).log10().mean()
 
 
 @torch.no_grad()
 def gain(refiner: Refiner, songs: Sequence[Clips]) -> float:
     """Decibels of SDR over the first stage: the median over a song's windows, and then the mean over songs."""
-    gains = []
-    for song in songs:
-        after = errors(refiner(song.parts, song.repeats, song.envelopes), song)
-        gains.append(float(10 * (errors(song.parts[:, 1], song) / after).log10().nanquantile(0.5)))
-    return fmean(gains)
+    return fmean(float(10 * (errors(None, song) / errors(refiner, song)).log10().nanquantile(0.5)) for song in songs)
 
 
 class Learner:
@@ -49,11 +52,11 @@ class Learner:
 
     def __init__(self, refiner: Refiner) -> None:
         self.refiner, self.average, self.step = refiner, copy.deepcopy(refiner).requires_grad_(False), 0
-        named = dict(refiner.named_parameters())
-        hidden = [name for name in named if name.endswith(".weight") and ".exit." not in name]
+        hidden = refiner.hidden_matrices()
+        others = [p for p in refiner.parameters() if not any(p is matrix for matrix in hidden)]
         self.optimisers = (
-            Muon([named.pop(name) for name in hidden], lr=0.0, weight_decay=_WEIGHT_DECAY),
-            torch.optim.Adam(named.values(), betas=(0.9, 0.98)),
+            Muon(hidden, lr=0.0, weight_decay=_WEIGHT_DECAY),
+            torch.optim.Adam(others, betas=(0.9, 0.98)),
         )
 
     def learn(self, clips: Clips, learning_rate: float) -> float:

@@ -21,8 +21,9 @@ def test_onnxruntime_gives_the_layers_result_at_any_batch_size_and_length(name, 
     layer = LAYERS[name]()
     export_onnx(layer, tmp_path / "model.onnx")
     assert [path.name for path in tmp_path.iterdir()] == ["model.onnx"]
-    operators = {node.op_type for node in pytest.importorskip("onnx").load(tmp_path / "model.onnx").graph.node}
-    assert ("DFT" in operators) == (name != "neural")  # whose window of 2160 samples is no power of two
+    operators = [node.op_type for node in pytest.importorskip("onnx").load(tmp_path / "model.onnx").graph.node]
+    # The first window of `neural`, of 2160 samples, is no power of two. Its refiner has nine small transforms.
+    assert operators.count("DFT") == {"median": 2, "neural": 9, "features": 1}[name]
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     assert name == "features" or all(output.shape == ["batch", "time"] for output in session.get_outputs())
     names = ["features"] if name == "features" else ["harmonic", "percussive"]

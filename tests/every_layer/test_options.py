@@ -22,7 +22,7 @@ CHANGES = {
     **{"mask": "exclusive-paper", "mu1": 0.3, "mu2": 0.3, "alpha": 0.5, "smoothing": 0.3, "whiten": False},
 }
 CHECKED_BELOW = {"sample_rate", "residual", "learnable", "checkpoint", "grad_steps", "callback", "kernel_bins"}
-CHECKED_IN_TEST_NEURAL = {"version", "frozen"}
+CHECKED_IN_TEST_NEURAL = {"version", "frozen", "stereo"}
 
 
 def differs(name, base, change):

@@ -6,7 +6,7 @@ from helpers import RATE, assert_near, sdr, song
 
 from torch_hpss import HPSSError, NeuralHPSS, create, functional
 from torch_hpss.datasets.demo import demo_song
-from torch_hpss.hpss.neural.features import Bands, Complex, describe
+from torch_hpss.hpss.neural.features import Bands, describe
 from torch_hpss.hpss.neural.network import Network
 from torch_hpss.networks.blocks import BandBlock, convolve, random_values
 from torch_hpss.ops.parameters import start_from
@@ -30,10 +30,10 @@ def test_building_it_leaves_the_random_generator_alone_and_works_on_the_meta_dev
     with torch.device("meta"):
         layer = NeuralHPSS(sample_rate=RATE)
     layer.to_empty(device="cpu").reset_parameters()
-    assert torch.equal(layer(song()).harmonic, NeuralHPSS(sample_rate=RATE, version=1)(song()).harmonic)
+    assert torch.equal(layer(song()).harmonic, NeuralHPSS(sample_rate=RATE, version=2)(song()).harmonic)
     assert torch.equal(torch.get_rng_state(), state)
-    with pytest.raises(HPSSError, match="version must be a whole number from 1 to 1"):
-        NeuralHPSS(version=2)
+    with pytest.raises(HPSSError, match="version must be a whole number from 1 to 2"):
+        NeuralHPSS(version=3)
 
 
 def test_weight_and_power_act_on_the_odds():
@@ -56,7 +56,7 @@ def test_the_features_tell_a_tone_from_a_click():
     layer, time = NeuralHPSS(), torch.arange(44100, dtype=torch.float64)
     tone, click = torch.sin(2 * torch.pi * 20.25 / 2048 * time), (time == 40 * 512 + 256).double()
     spectra = layer.stft.forward(torch.stack([tone, click])).mT[..., :1024]
-    features = describe(Complex(spectra.real, spectra.imag), Bands(spectra.real), None, True)[0][:, 40, 20] / 1.5
+    features = describe(spectra, Bands(spectra.real), None, True)[0][:, 40, 20] / 1.5
     place, frequency, change = (torch.complex(features[:, n], features[:, n + 1]) for n in (7, 11, 13))
     # A click 1,280 samples into the window; a tone a quarter of a bin high, over a hop of a quarter window.
     assert_near(place[1], torch.exp(torch.tensor(-2j * torch.pi * 1280 / 2048)), 1e-3)

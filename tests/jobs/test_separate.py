@@ -181,7 +181,7 @@ def test_running_out_of_memory_halves_the_batch_and_changes_no_result(source, ou
 def test_a_long_file_in_chunks_equals_the_whole(source, out, name, monkeypatch):
     monkeypatch.setattr(separation, "LONG_SAMPLES", 9000)
     monkeypatch.setitem(separation._CHUNK_SAMPLES, "cpu", 9000)
-    layer = create(name, sample_rate=2000)
+    layer = create(name, sample_rate=2000, **{"stereo": True} if name == "neural" else {})
     size = max(20000, 9 * sum(reach_of(layer)))  # three chunks or more
     x = torch.stack([song(size / 2000 + 1, 2000, transpose=n)[:size] for n in (0, 1)]) * torch.logspace(0, -2, size)
     assert jobs.separate(write(source / "x.wav", x, 2000), out, method=name).done == 1
@@ -271,4 +271,4 @@ def test_commands_that_name_no_method_keep_their_options(cli, source, out):
     write(source / "x.wav", song())
     assert cli("separate", source, "-o", out, "--option", "weight=3", "--option", "power=2")[0] == 0
     assert_near(read(out / "x/harmonic.wav")[0], NeuralHPSS(sample_rate=RATE, weight=3, power=2)(song()).harmonic)
-    assert entries(out)["x"]["settings"]["options"] == {"weight": 3, "power": 2, "version": 1}
+    assert entries(out)["x"]["settings"]["options"] == {"weight": 3, "power": 2, "version": 2}

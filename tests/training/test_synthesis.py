@@ -19,13 +19,10 @@ from recipes.drums import labelled
 from recipes.drums import recipe as drums
 from recipes.drums.labelled import labelled_song
 from recipes.refiner import __main__ as refiner
-from recipes.refiner.low_band import low_waveform
-from recipes.refiner.repeats import repeats
 from torch_hpss import HPSSError, jobs
 from torch_hpss.datasets.demo import demo_song
 from torch_hpss.drums.seeds import synthesise_drum
 from torch_hpss.networks.shipped import shipped_tensors
-from torch_hpss.ops.stft import STFT
 from torch_hpss.runs.config import CorpusSection, TrainSection, load_config
 from torch_hpss.training.synthesis import instruments, kits, mixing, signals
 from torch_hpss.training.synthesis.corpus import Corpus
@@ -216,19 +213,8 @@ def test_the_refiners_recipe_goes_on_from_its_checkpoint(folder, tmp_path, monke
             [str(folder), "-o", str(tmp_path), "--config", str(config), "--first-shards", "1", "--steps", steps]
         )
     with safe_open(tmp_path / "refiner.safetensors", "pt") as file:
-        assert [step for step, _ in json.loads(file.metadata()["history"])] == [1, 3]
+        assert [step for step, *_ in json.loads(file.metadata()["history"])] == [1, 3]
         assert file.get_tensor("average/stages.0.exit.weight").any()
-
-
-def test_the_mean_of_a_kicks_repeats_has_less_of_what_leaked_into_each():
-    time, stft = torch.arange(2**18) / RATE, STFT(2048)
-    kicks = torch.sin(2 * torch.pi * 70 * (time % 0.5)) * torch.exp(-(time % 0.5) / 0.05)
-    bass = torch.sin(2 * torch.pi * 55.3 * time)
-    parts = stft.forward(torch.stack([0.92 * bass, kicks + 0.08 * bass]))
-    truth, estimate = (low_waveform(x, 32) for x in (stft.forward(kicks), parts[1]))
-    on_kicks = time[::64] % 0.5 < 0.08
-    errors = [(x - truth)[on_kicks].square().sum() for x in (estimate, repeats(parts[None])[0, 3])]
-    assert errors[1] < 0.7 * errors[0]
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,8 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
     Returns:
         Nothing. The model's input is `waveform`, float32 of shape (batch, time). Its outputs are named after the
         layer's parts, such as `harmonic` and `percussive`, and have that shape too. For `HPSSFeatures` there is one,
-        `features`, of shape (batch, 2, bands, frames).
+        `features`, of shape (batch, 2, bands, frames). With `stereo=True`, each has an axis of two channels after the
+        batch.
 
     Examples:
         >>> import onnxruntime, torch, torch_hpss
@@ -67,15 +68,15 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
         raise HPSSError(f"{path}: not a file in a folder that exists")
     frozen = copy.deepcopy(layer).to("cpu", torch.float32).eval().requires_grad_(False)
     # Sizes that are not special to the layer, so that the exporter assumes nothing of them.
-    example = torch.zeros(
-        3, 7 * max(module.context or 0 for module in layer.modules() if isinstance(module, Separator)) + 11
-    ).float()
+    separators = [module for module in layer.modules() if isinstance(module, Separator)]
+    channels = (2,) * (len(separators[0].axes) - 1)
+    example = torch.zeros(3, *channels, 7 * max(module.context or 0 for module in separators) + 11).float()
     program = torch.onnx.export(
         frozen,
         (example,),
         input_names=["waveform"],
         output_names=list(layer.result._fields) if isinstance(layer, Separator) else ["features"],
-        dynamic_shapes=({0: "batch", 1: "time"},),
+        dynamic_shapes=({0: "batch", example.ndim - 1: "time"},),
         opset_version=_OPSET,
         dynamo=True,
         optimize=False,  # it takes our floors under 1e-8 for zero, and silence would then give NaN

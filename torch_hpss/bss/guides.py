@@ -13,12 +13,13 @@ from ..ops.stft import STFT
 from .recording import Recording
 
 GuidingLayer = FrozenNetwork[NeuralHPSS] | Separator
+GUIDE_VERSION = 1
 
 
 def guiding_layer(guide: object, sample_rate: int) -> GuidingLayer:
     """A user's `guide` at this rate; or for `None`, the shipped network."""
     if guide is None:
-        return shipped_layer(sample_rate)
+        return shipped_layer(sample_rate, GUIDE_VERSION)
     if not isinstance(guide, Separator) or guide.axes != ("time",):
         raise HPSSError(
             f"guide must be one of our single-channel layers, or a model in torch_hpss.wrap; got {type(guide).__name__}"

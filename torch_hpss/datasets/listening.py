@@ -8,6 +8,8 @@ from ..audio.sources import Source
 from ..hpss.neural.layer import shipped_layer
 
 _EXCERPTS, _SECONDS = 3, 1.5
+_VERSION = 1
+"""Of `neural`. A newer one could move a stem to the other part, and so change a score."""
 MOSTLY = 0.7
 """The share of a stem's energy that must go to the other part. Ringing toms reach about half."""
 
@@ -22,6 +24,6 @@ def percussive_share(source: Source, loud_places: Sequence[int]) -> float | None
     pieces = source.pieces([slice(start, start + size) for start in starts])
     excerpts = torch.stack([piece[piece.square().sum(1).argmax()] for piece in pieces])
     with torch.no_grad():
-        parts = shipped_layer(source.rate).on_device_of(excerpts)(excerpts)
+        parts = shipped_layer(source.rate, _VERSION).on_device_of(excerpts)(excerpts)
     harmonic, percussive = (float(part.double().square().sum()) for part in parts)
     return percussive / (harmonic + percussive) if harmonic + percussive else None

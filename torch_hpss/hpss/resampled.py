@@ -41,6 +41,10 @@ class Resampled(Separator):
         self.result, self.takes_padding = layer.result, layer.takes_padding
 
     @property
+    def axes(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.layer.axes
+
+    @property
     def context(self) -> int:
         outer, inner, reach = periods(self.sample_rate, self.own_rate)
         return outer * (-(-(self.layer.context or 0) // inner) + 2 * reach)
@@ -52,12 +56,12 @@ class Resampled(Separator):
 
     def forward(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Any:
         checks.check_waveform(waveform)
-        ends = checks.item_lengths(lengths, waveform)
+        ends = checks.item_lengths(lengths, waveform, item_axes := len(self.axes))
         signal = drop_padding(widen(waveform), ends)
-        own_ends = None if ends is None else -(-ends[..., 0] * self.own_rate // self.sample_rate)
+        own_ends = None if ends is None else -(-ends.flatten(-item_axes)[..., 0] * self.own_rate // self.sample_rate)
         with full_precision(signal):
             converted = resample(signal, self.sample_rate, self.own_rate)
-        found = self.layer(converted, None if own_ends is None else own_ends.expand(signal.shape[:-1]))
+        found = self.layer(converted, None if own_ends is None else own_ends.expand(signal.shape[:-item_axes]))
         rest = "residual" if "residual" in found._fields else "harmonic"
         with full_precision(signal):
             parts = {

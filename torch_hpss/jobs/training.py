@@ -20,7 +20,7 @@ from ..training.batches import Material, batches_ahead
 from ..training.checkpoints import TrainingFolder
 from ..training.decoded import decoded_folder
 from ..training.parallel import averaged_gradients
-from ..training.settings import identity, settle, starting_model
+from ..training.settings import identity, settle, starting_model, with_version
 from ..training.stems import StemMaterial
 from ..training.teacher import Teacher
 from ..training.trainer import Trainer
@@ -76,7 +76,7 @@ def train(
     section = settle(load_config(config), has_teacher=teacher is not None, **flags)
     variant = _teacher(section, teacher, teacher_options)
     chosen, team, folder = choose_device(device), Team(), TrainingFolder(Path(out))
-    first = team.rank == 0
+    section, first = with_version(section, folder.identity), team.rank == 0
 
     def report(step: int, message: str | None = None) -> None:
         if progress and (first or not message):
@@ -135,7 +135,8 @@ def _announcement(section: TrainSection) -> str:
             "to fine-tune that instead, give --method neural and a new folder"
         )
     start = section.weights or ("random weights" if section.from_scratch else "the shipped weights")
-    return f"training the method 'neural', starting from {start}"
+    version = f"version {section.version} of " if section.version else ""
+    return f"training {version}the method 'neural', starting from {start}"
 
 
 def _material(

@@ -18,16 +18,19 @@ Trainable = LearnedHPSS | NeuralHPSS
 
 VERSIONS = {"learned": "1", "neural": "2"}
 """Each method is written in the oldest format version that holds it, so that older releases read what they can.
+Version 2 of `neural` has a refiner, and needs `_WITH_REFINER`.
 
 Weights mean something only beside the features they were trained on: `hpss.music.percussive_odds` for `learned`,
-and `hpss.neural.features` for `neural`. Changing either needs a new version here, and the old code kept.
+and `hpss.neural` for `neural`. Changing either needs a new version here, and the old code kept.
 """
+_WITH_REFINER, _REFINER = "3", "refiner."
 
 
 def write_tensors(path: Path, kind: str, method: str, tensors: dict[str, Tensor], details: dict[str, Any]) -> None:
     """`kind` is "weights" or "checkpoint"."""
     described = json.dumps({"method": method} | details)
-    metadata = {"format": f"torch_hpss.{kind}", "version": VERSIONS[method], "details": described}
+    version = _WITH_REFINER if any(_REFINER in name for name in tensors) else VERSIONS[method]
+    metadata = {"format": f"torch_hpss.{kind}", "version": version, "details": described}
     path.write_bytes(save({name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}, metadata))
 
 
@@ -43,7 +46,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, An
         raise HPSSError(f"{path}: cannot be read as safetensors: {error}") from error
     if metadata.get("format") != f"torch_hpss.{kind}":
         raise HPSSError(f"{path}: not torch_hpss {kind}; its format is {metadata.get('format')!r}")
-    if metadata.get("version") not in VERSIONS.values():
+    if metadata.get("version") not in (*VERSIONS.values(), _WITH_REFINER):
         raise HPSSError(f"{path}: format version {metadata.get('version')} needs a newer torch_hpss")
     if not all(tensor.to(torch.float32).isfinite().all() for tensor in tensors.values()):
         raise HPSSError(f"{path}: holds NaN or infinite values")
@@ -75,7 +78,8 @@ def method_of(model: Trainable) -> str:
 
 def write_weights(path: Path, model: Trainable, **details: Any) -> None:
     if isinstance(model, NeuralHPSS):
-        write_tensors(path, "weights", "neural", model.network.state_dict(), details)
+        second = {} if model.refiner is None else model.refiner.state_dict(prefix=_REFINER)
+        write_tensors(path, "weights", "neural", model.network.state_dict() | second, details)
     else:
         write_tensors(path, "weights", "learned", model.state_dict(), {"channels": model.channels} | details)
 
@@ -126,8 +130,11 @@ def load_weights(path: str | Path, *, sample_rate: int, **options: Any) -> Train
     if details["method"] == "neural":
         if "version" in options:
             raise HPSSError("version chooses among the shipped weights, so it has no effect with a weights file")
-        neural = create("neural", sample_rate=sample_rate, **options)
+        second = {name.removeprefix(_REFINER): tensors.pop(name) for name in list(tensors) if name.startswith(_REFINER)}
+        neural = create("neural", sample_rate=sample_rate, version=2 if second else 1, **options)
         load_state(neural.network, tensors, path)
+        if neural.refiner is not None:
+            load_state(neural.refiner, second, path)
         return neural.eval()
     if options:
         raise HPSSError("the method 'learned' takes its settings from its weights, and no options")

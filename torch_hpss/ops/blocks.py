@@ -56,6 +56,14 @@ def has_values(x: Tensor) -> bool:
     return not is_traced() and type(x) in (Tensor, torch.nn.Parameter)
 
 
+def in_groups(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], elements: int) -> Sequence[Tensor]:
+    """`function(*inputs)`, taken over groups of items that fit the cache. Its temporaries hold `elements` an item."""
+    if is_captured():
+        return function(*inputs)
+    size = max(1, block_elements(inputs[0]) // elements)
+    return [torch.cat(pieces) for pieces in zip(*map(function, *(x.split(size) for x in inputs)))]
+
+
 def in_blocks(
     function: Callable[..., Sequence[Tensor]],
     inputs: Sequence[Tensor],

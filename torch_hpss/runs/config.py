@@ -9,6 +9,7 @@ import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
 from ..formats.text import read_text
+from ..hpss.neural.layer import LATEST_VERSION
 from ..ops import checks
 from ..ops.checks import HPSSError
 from .outcome import PathLike, UsageError
@@ -107,6 +108,7 @@ class TrainSection(Section):
     method: Literal["learned", "neural"] | None = None
     weights: File | None = None
     from_scratch: bool = False
+    version: Annotated[int, Field(ge=1, le=LATEST_VERSION)] | None = None
     steps: Count = 1000
     batch_size: Annotated[int, Field(ge=1, le=4096)] = 4
     crop_seconds: Annotated[float, Field(gt=0, le=600)] = 3.0

@@ -34,6 +34,9 @@ class Ledger:
     def entry(self, task: Task) -> Entry:
         return self.journal.entries.get((task.job, task.input), {"status": None, "revision": 0, "owned": []})
 
+    def entries_of(self, job: str) -> list[Entry]:
+        return [entry for (its_job, _), entry in self.journal.entries.items() if its_job == job]
+
     def is_done(self, task: Task) -> bool:
         """Whether it was done on this input with these settings, and its files are still there."""
         entry = self.entry(task)

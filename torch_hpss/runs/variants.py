@@ -6,13 +6,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..bss.spatial import SpatialSeparator
-from ..hpss.neural.layer import NeuralHPSS
+from ..hpss.neural.layer import LATEST_VERSION, NeuralHPSS
 from ..hpss.resampled import Resampled, at_rate
 from ..models.fingerprints import fingerprint, same_model
 from ..models.importing import import_layer, is_import_path
@@ -34,7 +35,7 @@ class Variant:
     weights: Path | None
     own: Separator | None = None
     """A user's layer or a large model. It is built once, and audio is resampled for it."""
-    _layers: dict[tuple[int, torch.device], Separator] = field(default_factory=dict)
+    _layers: dict[tuple[int, bool, torch.device], Separator] = field(default_factory=dict)
 
     def load(self) -> None:
         """Build what is built once, and raise whatever is wrong with the options."""
@@ -45,19 +46,28 @@ class Variant:
             self.options = self.options | {"guide": _outside_layer(str(guide), {})}
         self.build(getattr(self.options.get("guide"), "sample_rate", None) or _ANY_RATE)
 
-    def layer(self, rate: int, device: torch.device) -> Separator:
-        """Built once for each rate. Any thread may ask."""
-        with _BUILDING:
-            if (rate, device) not in self._layers:
-                self._layers[rate, device] = self.build(rate).to(device)
-            return self._layers[rate, device]
+    @property
+    def is_shipped_network(self) -> bool:
+        return self.name == "neural" and self.own is None and not self.weights
 
-    def build(self, rate: int = _ANY_RATE) -> Separator:
+    def layer(self, rate: int, channels: int, device: torch.device) -> Separator:
+        """For a file's rate and number of channels. Each is built once, and any thread may ask."""
+        key = rate, channels == 2 and self.name == "neural", device
+        with _BUILDING:
+            if key not in self._layers:
+                self._layers[key] = self.build(*key[:2]).to(device)
+            return self._layers[key]
+
+    def build(self, rate: int = _ANY_RATE, is_stereo: bool = False) -> Separator:
+        """From its version 2 on, `neural` takes a stereo file's channels as a pair, unless the options say not to."""
         if self.own is not None:
             return at_rate(self.own, rate)
-        if self.weights:
-            return load_weights(self.weights, sample_rate=rate, **self.options)
-        return create(self.name, sample_rate=rate, **self.options)
+        make = partial(load_weights, self.weights) if self.weights else partial(create, self.name)
+        layer = make(sample_rate=rate, **self.options)
+        if isinstance(layer, NeuralHPSS):
+            as_pair = is_stereo and (layer.version > 1 if self.options.get("stereo") is None else layer.stereo)
+            return layer if layer.stereo == as_pair else make(sample_rate=rate, **self.options | {"stereo": as_pair})
+        return layer
 
     def settings(self) -> dict[str, Any]:
         """What decides the result, as strict JSON."""
@@ -66,8 +76,8 @@ class Variant:
         settings = {"method": self.name, "options": options, "weights": self.weights and digest(self.weights)}
         if self.own is not None:
             return settings | {"fingerprint": fingerprint(self.own)}
-        if self.name == "neural" and not self.weights and isinstance(layer := self.build(), NeuralHPSS):
-            options["version"] = layer.version  # so that a release with newer weights does the work again
+        if self.is_shipped_network:
+            options["version"] = options.get("version") or LATEST_VERSION
         return settings
 
     @contextmanager

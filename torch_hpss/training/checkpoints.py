@@ -32,6 +32,8 @@ class TrainingFolder:
             try:
                 self._stored, self.history = (tensors, int(details["step"])), list(details["history"])
                 self.identity = _IMPLIED_BY_VERSION_1 | details["identity"]
+                if self.identity["method"] == "neural" and not self.identity.get("weights"):
+                    self.identity.setdefault("version", 1)  # the releases that had no other did not record it
             except (KeyError, TypeError, ValueError) as error:
                 raise HPSSError(f"{out / CHECKPOINT}: damaged: its details are incomplete") from error
         elif present := [name for name in (WEIGHTS, HISTORY) if (out / name).exists()]:

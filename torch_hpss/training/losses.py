@@ -5,7 +5,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..hpss.learned import LearnedHPSS
-from ..hpss.neural.layer import NeuralHPSS, corrected, estimate_percussive
+from ..hpss.neural.estimate import corrected, first_estimate, refined
+from ..hpss.neural.layer import NeuralHPSS
 from ..ops.levels import peak_scale
 from ..ops.losses import sdr_loss
 
@@ -40,8 +41,12 @@ class NeuralLoss(nn.Module):
         clips = torch.arange(len(mixture), device=mixture.device) + step * len(mixture)
         has_phase = (clips % _CLIPS_PER_MAGNITUDE_CLIP != _CLIPS_PER_MAGNITUDE_CLIP - 1)[:, None, None]
         spectrogram = stft.forward(mixture)
-        estimate = estimate_percussive(spectrogram, self.model.network, has_phase=has_phase, precision=self.precision)
-        error = stft.inverse(corrected(spectrogram, *estimate), mixture.shape[-1]) - parts[1]
+        estimate = first_estimate(spectrogram, self.model.network, has_phase=has_phase, precision=self.precision)
+        percussive = corrected(spectrogram, *estimate)
+        if self.model.refiner is not None:
+            estimate = refined(spectrogram, *estimate, self.model.refiner, precision=self.precision)
+            percussive = torch.where(has_phase, corrected(spectrogram, *estimate), percussive)
+        error = stft.inverse(percussive, mixture.shape[-1]) - parts[1]
         windows = max(1, round(mixture.shape[-1] / (_WINDOW_SECONDS * self.model.sample_rate)))
         treble = error_db(_treble(error), _treble(mixture), windows)
         return (1 - _TREBLE_WEIGHT) * error_db(error, mixture, windows) + _TREBLE_WEIGHT * treble

@@ -3,8 +3,9 @@
 from typing import Any
 
 from ..hpss.learned import LearnedHPSS
-from ..hpss.neural.layer import NeuralHPSS
+from ..hpss.neural.layer import LATEST_VERSION, NeuralHPSS
 from ..hpss.neural.network import Network
+from ..hpss.neural.refiner.network import Refiner
 from ..models.weights import Trainable, load_weights
 from ..ops.checks import HPSSError
 from ..runs.config import Config, TrainSection
@@ -36,6 +37,10 @@ def settle(config: Config, *, has_teacher: bool = False, **flags: Any) -> TrainS
         raise UsageError(f"{section.weights}: these weights are for the method {of_weights!r} alone, not {method!r}")
     if section.weights and section.from_scratch:
         raise UsageError("training starts from a weights file or from scratch; give only one of them")
+    if section.version and (method == "learned" or section.weights):
+        raise UsageError(
+            "train.version chooses a version of 'neural', and has no effect with 'learned' or with weights"
+        )
     if method == "learned" and section.precision == "bfloat16":
         raise UsageError("train.precision: the method 'learned' trains in float32 alone")
     if method == "neural" and section.channels != TrainSection().channels:
@@ -47,6 +52,16 @@ def settle(config: Config, *, has_teacher: bool = False, **flags: Any) -> TrainS
     return section.updated(method=method, **{key: x for key, x in defaults.items() if getattr(section, key) is None})
 
 
+def with_version(section: TrainSection, resumed: dict[str, Any]) -> TrainSection:
+    """With the version of `neural` to train. `resumed` is the identity of the run that goes on, if one does.
+
+    From scratch it is version 1, since a refiner learns far more cheaply behind a trained network.
+    """
+    if section.method == "learned" or section.weights or section.version:
+        return section
+    return section.updated(version=resumed.get("version") or (1 if section.from_scratch else LATEST_VERSION))
+
+
 def starting_model(section: TrainSection, rate: int) -> Trainable:
     if section.weights:
         try:
@@ -55,9 +70,9 @@ def starting_model(section: TrainSection, rate: int) -> Trainable:
             raise UsageError(str(error)) from error
     if section.method == "learned":
         return LearnedHPSS(sample_rate=rate, channels=section.channels, seed=section.seed)
-    model = NeuralHPSS(sample_rate=rate, frozen=False)
+    model = NeuralHPSS(sample_rate=rate, version=section.version, frozen=False)
     if section.from_scratch:
-        model.network = Network(section.seed)
+        model.network, model.refiner = Network(section.seed), None if model.refiner is None else Refiner(section.seed)
     return model
 
 

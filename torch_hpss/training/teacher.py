@@ -12,6 +12,7 @@ from filelock import FileLock
 from ..audio.discovery import list_audio
 from ..audio.reading import open_audio, why_dead
 from ..audio.writing import write_stems
+from ..bss.spatial import SpatialSeparator
 from ..datasets.stem_names import MIXTURE, label_of
 from ..datasets.subsets import subset_of
 from ..evaluation.scores import PARTS
@@ -40,7 +41,7 @@ class Teacher:
     """It separates each song once, into a folder that the run's processes share."""
 
     def __init__(self, variant: Variant, device: torch.device, say: Callable[[str], object]) -> None:
-        if (variant.own if variant.own is not None else variant.build()).axes != ("time",):
+        if isinstance(variant.own if variant.own is not None else variant.build(), SpatialSeparator):
             raise UsageError(f"{variant.label} is for two microphones, and cannot be a teacher")
         self._variant, self._capacity, self._say = variant, Capacity(device, say), say
         self.settings = variant.settings()
@@ -86,7 +87,7 @@ class Teacher:
         with FileLock(key.with_suffix(".lock")):
             if not notes.exists():
                 source = open_audio(song.path, rate=rate)
-                layer = self._variant.layer(source.rate, self._capacity.device)
+                layer = self._variant.layer(source.rate, source.channels, self._capacity.device)
                 separator, margin = ChunkedSeparator(layer, self._capacity, None, self._say), sum(reach_of(layer))
                 cores = spans(source.length, max(_CHUNK_SAMPLES // source.channels, 4 * margin))
                 drums = (

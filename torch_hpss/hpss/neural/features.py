@@ -5,12 +5,13 @@ sample rate. Complex values are kept as real and imaginary parts, which every co
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ...kernels.banded import Banded, with_pooled_results
 from ...kernels.formulas import fused
 from ...ops.checks import Scalar
 from ...ops.levels import TIME, sum_of_squares
@@ -52,6 +53,13 @@ class Complex(NamedTuple):
         return Complex(self.real[..., :bins], self.imag[..., :bins])
 
 
+def with_bins(z: Tensor, bins: int) -> Tensor:
+    """A complex (..., freq), cut off or filled with zeros. ONNX can neither pad complex values nor slice them whole."""
+    if z.shape[-1] < bins:
+        return torch.complex(*(pad(part, (0, bins - z.shape[-1])) for part in (z.real, z.imag)))
+    return z[..., :bins] if z.shape[-1] > bins else z
+
+
 def hop_rotation(like: Tensor) -> Complex:
     """The phase that a tone at the centre of each bin gains from one frame to the next."""
     angle = (torch.arange(like.shape[ALONG_FREQ], device=like.device) % 4).to(like.dtype) * (math.pi / 2)
@@ -73,58 +81,42 @@ class Bands:
         return torch.cat([x[..., :SINGLE_BINS], x[..., SINGLE_BINS:] @ self._means], ALONG_FREQ)
 
     def spread(self, x: Tensor) -> Tensor:
-        """The wide bands' values, interpolated to the bins above the single ones."""
-        return x[..., SINGLE_BINS:].contiguous() @ self._triangles
+        """The bands' values, interpolated to the bins."""
+        return torch.cat([x[..., :SINGLE_BINS], x[..., SINGLE_BINS:].contiguous() @ self._triangles], ALONG_FREQ)
+
+    def pooling(self) -> Banded:
+        return Banded(self.pool, lambda: _after_single_bins(self._means))
+
+    def spreading(self) -> Banded:
+        return Banded(self.spread, lambda: _after_single_bins(self._triangles))
+
+
+def _after_single_bins(matrix: Tensor) -> Tensor:
+    return torch.block_diag(torch.eye(SINGLE_BINS, device=matrix.device, dtype=matrix.dtype), matrix)
+
+
+class Cues(NamedTuple):
+    """What tells apart the bins within a wide band."""
+
+    log_band: Tensor
+    """By band, unlike the others. A bin's first cue is how far its `log_energy` stands out from this."""
+    log_energy: Tensor
+    rise: Tensor
+    fall: Tensor
+    steadiness: Tensor
+    """Of pitch. A steady tone has 1."""
 
 
 @fused
-def _levelled(real: Tensor, imag: Tensor, level: Tensor) -> tuple[Tensor, ...]:
-    x = Complex(real, imag).scaled(level.rsqrt())
+def _total_energy(z: Tensor) -> Tensor:
+    return sum_of_squares(z.real, z.imag).sum(ALONG_FREQ, keepdim=True)
+
+
+@fused
+def levelled(z: Tensor, level: Tensor) -> tuple[Tensor, ...]:
+    """The real part, the imaginary part and the energy of `z`, on a scale where the energy `level` is 1."""
+    x = Complex(z.real, z.imag).scaled(level.rsqrt())
     return *x, sum_of_squares(*x)
-
-
-@fused
-def _energy_changes(energy: Tensor) -> tuple[Tensor, ...]:
-    """Each bin's log energy and magnitude, its energy over three frames, and its lead over earlier and later ones."""
-    lifted = energy + _FLOOR
-    early, earlier, late, later, previous, following = shifts(energy, ALONG_TIME, -2, -3, 2, 3, -1, 1)
-    rise, fall = ((energy - other) / (lifted + other) for other in (early.lerp(earlier, 0.5), late.lerp(later, 0.5)))
-    return lifted.log(), lifted.sqrt(), previous.lerp(following, 0.5).lerp(energy, 0.5) + _FLOOR, rise, fall
-
-
-def describe(x: Complex, bands: Bands, frames: Tensor | None, has_phase: Scalar) -> tuple[Tensor, list[Tensor]]:
-    """(item, frames, bands, FEATURES), and CUES tensors that tell apart the bins within each wide band.
-
-    All are ratios, so they do not depend on the level. Those that need phases are multiplied by `has_phase`, 1 or 0.
-    """
-
-    def smoothed(values: Tensor, size: int) -> Tensor:
-        return moving_average(values.mT, size, TIME, frames).mT
-
-    real, imag, energy = _levelled(
-        *x, smoothed(sum_of_squares(*x).mean(ALONG_FREQ, keepdim=True), LEVEL_FRAMES) + 1e-14
-    )
-    log_energy, magnitude, around, rise, fall = _energy_changes(energy)
-    band = bands.pool(energy) + _FLOOR
-    log_band, band_magnitude = band.log(), bands.pool(magnitude)
-    of_magnitudes = [
-        log_band / 4 + 0.5,
-        (log_band - smoothed(log_band, TREND_FRAMES)) / 2,
-        bands.pool(log_energy) - log_band,  # flatness
-        3 * band / (band + 30),  # whether the band is loud enough to matter
-        (log_band - shifts(log_band, ALONG_TIME, -1)[0]).tanh(),
-        2 * bands.pool(rise * magnitude) / band_magnitude,
-        2 * bands.pool(fall * magnitude) / band_magnitude,
-    ]
-    of_phases, steadiness = _phase_features(Complex(real, imag), energy, around, band, bands)
-    features = torch.stack([*of_magnitudes, *(feature * has_phase * 1.5 for feature in of_phases)], -1)
-    prominence = _prominence(log_energy[..., SINGLE_BINS:], bands.spread(log_band))
-    return features, [prominence, *(cue[..., SINGLE_BINS:] for cue in (rise, fall, steadiness * has_phase))]
-
-
-@fused
-def _prominence(log_energy: Tensor, log_band: Tensor) -> Tensor:
-    return (log_energy - log_band).clamp_min(-6) * 0.5
 
 
 @fused
@@ -133,37 +125,55 @@ def against_higher(real: Tensor, imag: Tensor, *, step: int) -> tuple[Tensor, ..
     return tuple(x.shifts(ALONG_FREQ, step)[0].against(x))
 
 
-@fused
-def _advance(real: Tensor, imag: Tensor, *rotation: Tensor) -> tuple[Tensor, ...]:
-    x = Complex(real, imag)
-    return tuple(x.against(*x.shifts(ALONG_TIME, -1)).against(Complex(*rotation)))
+_POOLED = 16
 
 
 @fused
-def _change_of_advance(real: Tensor, imag: Tensor, around: Tensor) -> tuple[Tensor, ...]:
-    """The change, and its real part on a scale where a steady tone has 1."""
-    advance, inverse = Complex(real, imag), 1 / around
-    change = advance.shifts(ALONG_TIME, 1)[0].scaled(inverse).against(advance)
-    return *change, change.real * inverse
+def _of_bins(real: Tensor, imag: Tensor, energy: Tensor, *rotation: Tensor) -> tuple[Tensor, ...]:
+    """`_POOLED` values whose means in each band make the features, and then the cues."""
+    x, lifted = Complex(real, imag), energy + _FLOOR
+    log_energy, magnitude = lifted.log(), lifted.sqrt()
+    early, earlier, late, later, previous, following = shifts(energy, ALONG_TIME, -2, -3, 2, 3, -1, 1)
+    rise, fall = ((energy - other) / (lifted + other) for other in (early.lerp(earlier, 0.5), late.lerp(later, 0.5)))
+    of_magnitudes = energy, log_energy, magnitude, rise * magnitude, fall * magnitude
+    # Along frequency, phase tells where in the window the energy lies.
+    places = *against_higher(*x, step=1), *against_higher(*x, step=2), *shifts(energy, ALONG_FREQ, 1, 2)
+    # Along time, it tells the exact frequency, and then how much that changes.
+    around = previous.lerp(following, 0.5).lerp(energy, 0.5) + _FLOOR
+    (before, after), inverse = x.shifts(ALONG_TIME, -1, 1), 1 / around
+    advance = x.against(before)
+    change = after.against(x).scaled(inverse).against(advance)
+    pitches = *advance.against(Complex(*rotation)), *change, around
+    return *of_magnitudes, *places, *pitches, log_energy, rise, fall, change.real * inverse
 
 
-def _phase_features(
-    x: Complex, energy: Tensor, around: Tensor, band: Tensor, bands: Bands
-) -> tuple[list[Tensor], Tensor]:
-    """Four phase differences for each band, as vectors no longer than 1, and each bin's steadiness of pitch.
+def describe(z: Tensor, bands: Bands, frames: Tensor | None, has_phase: Scalar) -> tuple[Tensor, Cues]:
+    """(item, frames, bands, FEATURES) and the cues, for a complex (item, frames, BINS).
 
-    `around` is each bin's energy over three frames, and `band` each band's in one.
+    All are ratios, so they do not depend on the level. The features that need phases are multiplied by `has_phase`,
+    1 or 0.
     """
 
-    def pooled(product: Sequence[Tensor], size: Tensor) -> list[Tensor]:
-        return [bands.pool(part) / size for part in product]
+    def smoothed(values: Tensor, size: int) -> Tensor:
+        return moving_average(values.mT, size, TIME, frames).mT
 
-    features = []
-    # Along frequency, phase tells where in the window the energy lies.
-    for step, its_energy in enumerate(shifts(energy, ALONG_FREQ, 1, 2), 1):
-        features += pooled(against_higher(*x, step=step), (band + bands.pool(its_energy) + _FLOOR) / 2)
-    # Along time, it tells the exact frequency, and then how much that changes.
-    advance = _advance(*x, *hop_rotation(energy))
-    features += pooled(advance, (band + shifts(band, ALONG_TIME, -1)[0] + _FLOOR) / 2)
-    *change, steadiness = _change_of_advance(advance[0], advance[1], around)
-    return features + pooled(change, bands.pool(around)), steadiness
+    planes = levelled(z, smoothed(_total_energy(z) / BINS, LEVEL_FRAMES) + 1e-14)
+    found = with_pooled_results(_of_bins, _POOLED, bands.pooling(), *planes, *hop_rotation(planes[0]))
+    energy, log_energy, magnitude, rise, fall = found[:5]
+    places, higher, advance, change, around = found[5:9], found[9:11], found[11:13], found[13:15], found[15]
+    band = energy + _FLOOR
+    log_band = band.log()
+    of_magnitudes = [
+        log_band / 4 + 0.5,
+        (log_band - smoothed(log_band, TREND_FRAMES)) / 2,
+        log_energy - log_band,  # flatness
+        3 * band / (band + 30),  # whether the band is loud enough to matter
+        (log_band - shifts(log_band, ALONG_TIME, -1)[0]).tanh(),
+        2 * rise / magnitude,
+        2 * fall / magnitude,
+    ]
+    # Four phase differences, as vectors no longer than 1.
+    sizes = [(band + other + _FLOOR) / 2 for other in (*higher, *shifts(band, ALONG_TIME, -1))] + [around]
+    gains = [has_phase * 1.5 / size for size in sizes]
+    of_phases = [part * gain for pair, gain in zip((places[:2], places[2:], advance, change), gains) for part in pair]
+    return torch.stack([*of_magnitudes, *of_phases]).movedim(0, -1), Cues(log_band, *found[_POOLED:])

@@ -1,105 +1,39 @@
 """The default for produced music: a small trained network. docs/model-card.md describes its weights."""
 
-import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from torch import Tensor, nn
 
-from ...kernels.formulas import fused
 from ...networks.frozen import FrozenNetwork
 from ...networks.shipped import Shipped, with_shipped_weights
 from ...ops import checks
 from ...ops.checks import HPSSError, Scalar
 from ...ops.layer import Separation
-from ...ops.levels import FLOOR, FREQ, drop_padding, energy, full_precision, narrow, scaled
-from ...ops.parameters import start_from
+from ...ops.levels import FREQ, full_precision, narrow
+from ...ops.parameters import WatchedNetwork, start_from
 from ...ops.settings import POWER, WEIGHT, Learnable, Settings
-from ...ops.stft import STFT, real_ends, window_size
+from ...ops.stft import STFT, window_size
 from ..masking import MaskingSeparator, apply_masks, level_spectrogram
-from .features import ALONG_FREQ, ALONG_TIME, BINS, CUES, SINGLE_BINS, Bands, Complex, describe, hop_rotation
+from .estimate import Estimator, corrected, estimate_percussive, first_estimate, percussive_part, percussive_share
 from .features import REACH as FEATURES_REACH
 from .network import FRAME_GROUP, Network
 from .network import REACH as NETWORK_REACH
+from .refiner.network import FRAME_GROUP as REFINER_GROUP
+from .refiner.network import REACH as REFINER_REACH
+from .refiner.network import Refiner
+from .stereo import as_pair, check_pair
 
 WINDOW_SECONDS = 2048 / 44100
-LATEST_VERSION = 1
+LATEST_VERSION = 2
+_USUAL_PEAK = 256
+"""Of the layer's own spectrograms, on which the networks' floors are far enough down."""
 
 
-def estimate_percussive(
-    spectrogram: Tensor,
-    network: Network,
-    frames: Tensor | None = None,
-    *,
-    weight: Scalar = 1.0,
-    power: Scalar = 1.0,
-    has_phase: Scalar = 1.0,
-    precision: torch.dtype | None = None,
-) -> tuple[Tensor, Tensor]:
-    """A mask, (..., freq, frames), and a complex correction for its lowest bins.
-
-    The percussive part is the masked spectrogram plus the correction. A mask alone cannot part a kick from a bass
-    note in the same bin; the correction is a filter over the bin's neighbours, which can.
-    """
-    *batch, bins, count = spectrogram.shape
-    rows = spectrogram.mT.reshape(math.prod(batch), count, bins)
-    x = Complex(*(pad(part, (0, BINS - bins)).contiguous() for part in (rows.real, rows.imag)))
-    frames = None if frames is None else frames.expand(*batch, 1, 1).reshape(-1, 1, 1)
-    bands = Bands(x.real)
-    features, cues = describe(x, bands, frames, has_phase)
-    by_band, taps = (output.to(features.dtype) for output in network(features.to(precision or features.dtype), frames))
-    offset, *slopes = by_band.unbind(-1)
-    by_bin = _weighed_cues(bands.spread(offset), *map(bands.spread, slopes), *cues)
-    odds = torch.cat([offset[..., :SINGLE_BINS], by_bin], ALONG_FREQ)
-    mask = torch.sigmoid((odds + (weight.log() if isinstance(weight, Tensor) else math.log(weight))) * power)
-    low = mask[..., :SINGLE_BINS]
-    doubt = 4 * low * (1 - low)  # a bin given wholly to one part needs no filter
-    correction = real_ends(torch.complex(*_filtered(x, taps).scaled(doubt * has_phase).lowest(bins)), 2 * (bins - 1))
-    if bins > BINS:  # above 22 kHz, the highest mask goes on
-        mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
-    return mask[..., :bins].reshape(*batch, count, bins).mT, correction.reshape(*batch, *correction.shape[1:]).mT
-
-
-@fused
-def _weighed_cues(odds: Tensor, *slopes_then_cues: Tensor) -> Tensor:
-    for slope, cue in zip(slopes_then_cues[:CUES], slopes_then_cues[CUES:]):
-        odds = torch.addcmul(odds, slope, cue)
-    return odds
-
-
-def _filtered(x: Complex, taps: Tensor) -> Complex:
-    """The single bins of `x` through the network's filter."""
-    wider, x = x.lowest(SINGLE_BINS + 1), x.lowest(SINGLE_BINS)
-    rotation = hop_rotation(x.real)
-    above, below = (shifted.lowest(SINGLE_BINS) for shifted in wider.shifts(ALONG_FREQ, 1, -1))
-    following, previous = x.shifts(ALONG_TIME, 1, -1)
-    neighbours = [above, below, following.against(rotation), previous.times(rotation)]
-    *weights, own = taps.unbind(-1)
-    real, imag = -own * x.imag, own * x.real
-    for neighbour, tap in zip(neighbours, map(Complex, weights[::2], weights[1::2])):
-        term = neighbour.times(tap)
-        real, imag = real + term.real, imag + term.imag
-    return Complex(real, imag)
-
-
-def corrected(spectrogram: Tensor, mask: Tensor, correction: Tensor) -> Tensor:
-    """The part that a mask and its correction describe."""
-    part = scaled(spectrogram.mT, mask.mT)  # frame by frame, so that the gradient keeps the memory layout
-    if part.shape[-1] <= SINGLE_BINS:
-        return (part + correction.mT).mT
-    return torch.cat([part[..., :SINGLE_BINS] + correction.mT, part[..., SINGLE_BINS:]], -1).mT
-
-
-def _magnitude_share(spectrogram: Tensor, mask: Tensor, correction: Tensor) -> Tensor:
-    """|P| / (|H| + |P|), which is the mask itself wherever there is no correction."""
-    low, low_mask = spectrogram[..., :SINGLE_BINS, :], mask[..., :SINGLE_BINS, :]
-    percussive = low * low_mask + correction
-    own, other = ((energy(part) + FLOOR**0.75).sqrt() for part in (percussive, low - percussive))
-    return torch.cat([(own / (own + other)).mT, mask[..., SINGLE_BINS:, :].mT], -1).mT
-
-
-class NeuralHPSS(MaskingSeparator):
-    """Our best for produced music: a network of a million weights, which ship with the package.
+class NeuralHPSS(WatchedNetwork, MaskingSeparator):
+    """Our best for produced music: two small networks, whose weights ship with the package.
 
     Drums and other unpitched percussion go to the percussive part, and all else, voices included, to the harmonic
     part. Its results may improve between releases, unless `version` is given.
@@ -111,8 +45,12 @@ class NeuralHPSS(MaskingSeparator):
         power: Exponent of the odds. Above 1 the mask is harder.
         learnable: Which of "weight" and "power" to train.
         version: Which shipped weights to load; the newest if not given. Pin it when you train a model behind this
-            layer, so that an upgrade leaves that model's input as it is.
-        frozen: If false, the network's weights take gradients. Gradients reach the input either way.
+            layer, so that an upgrade leaves that model's input as it is. If it is not given, loading a state dict
+            of version 1 makes the layer version 1.
+        stereo: By default every row is a clip of its own, so `(2, time)` is two unrelated clips. If true, the
+            waveform must be (..., 2, time), the left and the right channel of each clip. They are then separated
+            together, which is a little better and takes twice as long.
+        frozen: If false, the networks' weights take gradients. Gradients reach the input either way.
 
     Returns:
         When called on a (..., time) waveform, `Separation(harmonic, percussive)`, each of that shape.
@@ -125,6 +63,8 @@ class NeuralHPSS(MaskingSeparator):
     """
 
     sample_rate: int
+    refiner: Refiner | None
+    _is_pinned = False
     piece_bins = 3 * 2**20  # its context is long, and each piece repeats that
 
     def __init__(
@@ -136,12 +76,17 @@ class NeuralHPSS(MaskingSeparator):
         learnable: Learnable = False,
         version: int | None = None,
         frozen: bool = True,
+        stereo: bool = False,
     ) -> None:
         rate = checks.rate_or_assumed(sample_rate, 44100, "NeuralHPSS")
         super().__init__(STFT(window_size(WINDOW_SECONDS, rate)))
         self.sample_rate = rate
         self.version = LATEST_VERSION if version is None else checks.check_int("version", version, 1, LATEST_VERSION)
+        self._is_pinned = version is not None
+        if stereo:
+            self.axes = ("channel", "time")
         self.network = Network(seed=None).requires_grad_(not frozen)
+        self.register_module("refiner", Refiner(seed=None).requires_grad_(not frozen) if self.version > 1 else None)
         self.settings = Settings(
             learnable, weight=(checks.number("weight", weight), WEIGHT), power=(checks.number("power", power), POWER)
         )
@@ -149,35 +94,90 @@ class NeuralHPSS(MaskingSeparator):
 
     def reset_parameters(self) -> None:
         """Restore the shipped weights, and the constructor's settings. Call it after `to_empty`."""
-        start_from(self.network, Shipped("neural", self.version), pretrained=True)
+        for network, weights in self._shipped():
+            start_from(network, weights, pretrained=True)
         self.settings.reset_parameters()
+
+    def _shipped(self) -> list[tuple[nn.Module, Shipped]]:
+        """Each network with its shipped weights. Version 2 has the first network of version 1."""
+        second = [] if self.refiner is None else [(self.refiner, Shipped("refiner", self.version))]
+        return [(self.network, Shipped("neural", 1)), *second]
+
+    @property
+    def stereo(self) -> bool:
+        return len(self.axes) == 2
 
     @property
     def reach(self) -> int:
-        return FEATURES_REACH + NETWORK_REACH
+        return FEATURES_REACH + NETWORK_REACH + (0 if self.refiner is None else REFINER_REACH)
 
     @property
     def stride(self) -> int:
-        return FRAME_GROUP * self.stft.hop_length
+        return (FRAME_GROUP if self.refiner is None else REFINER_GROUP) * self.stft.hop_length
 
     def extra_repr(self) -> str:
-        return f"{self.stft}, version={self.version}"
+        return f"{self.stft}, version={self.version}{', stereo=True' * self.stereo}"
+
+    def prepare(self, waveform: Tensor, lengths: Tensor | list[int] | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        if self.stereo:
+            checks.check_waveform(waveform)
+            check_pair("waveform", waveform, ("time",))
+        self.check_weights()
+        return super().prepare(waveform, lengths)
+
+    def separate(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
+        each_alone = super().separate
+        if not self.stereo:
+            return each_alone(signal, lengths)
+        harmonic = as_pair(lambda channels: each_alone(channels, lengths)[0], signal, -2)
+        return harmonic, signal - harmonic
 
     def masks_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> tuple[Tensor, None]:
-        estimate = estimate_percussive(spectrogram, self.network, self.stft.frames(lengths), **self.settings())
-        return 1 - _magnitude_share(spectrogram, *estimate), None
+        return 1 - percussive_share(spectrogram, self._estimator(lengths), self.stereo), None
 
     def parts_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> list[Tensor]:
-        frames = self.stft.frames(lengths)
-        mask, correction = estimate_percussive(spectrogram, self.network, frames, **self.settings())
-        return [corrected(spectrogram, 1 - mask, -drop_padding(correction, frames))]
+        mask, correction = self._estimator(lengths)(spectrogram)
+        return [corrected(spectrogram, 1 - mask, -correction)]
 
     def spectrograms(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Separation:
         signal, scale, ends = self.prepare(waveform, lengths)
         with full_precision(signal):
             spectrogram = self.stft.forward(signal, self.stft.frames(ends))
-            (harmonic,) = self.parts_of(signal, spectrogram, ends)
-        return Separation(harmonic * scale.unsqueeze(-1), (spectrogram - harmonic) * scale.unsqueeze(-1))
+            percussive = percussive_part(spectrogram, self._estimator(ends), self.stereo)
+        return Separation((spectrogram - percussive) * scale.unsqueeze(-1), percussive * scale.unsqueeze(-1))
+
+    def _estimator(self, lengths: Tensor | None) -> Estimator:
+        frames = self.stft.frames(lengths)
+        return partial(
+            estimate_percussive, network=self.network, refiner=self.refiner, frames=frames, **self.settings()
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._modules.setdefault("refiner", None)  # a release that had only version 1 pickled it without
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self._follow_checkpoint(lambda part: any(key.startswith(f"{prefix}{part}.") for key in state_dict))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        if self.refiner is None:  # torch passes over the keys of a submodule that is None
+            unexpected_keys = rest[3]
+            unexpected_keys += [key for key in state_dict if key.startswith(f"{prefix}refiner.")]
+
+    @property
+    def _is_hf_initialized(self) -> bool:
+        """transformers loads parameters one by one, marks them, and then asks this. See `Restorable`."""
+        marked = [name for name, x in self.named_parameters() if getattr(x, "_is_hf_initialized", False)]
+        self._follow_checkpoint(lambda part: any(name.startswith(f"{part}.") for name in marked))
+        return True
+
+    @_is_hf_initialized.setter
+    def _is_hf_initialized(self, _: bool) -> None:
+        pass
+
+    def _follow_checkpoint(self, holds: Callable[[str], bool]) -> None:
+        """Become version 1 for a checkpoint of that version, so that a model behind this layer gets its usual input."""
+        if not self._is_pinned and holds("network") and not holds("refiner"):
+            self.version, self.refiner = 1, None
 
 
 def neural_hpss(
@@ -189,16 +189,18 @@ def neural_hpss(
     version: int | None = None,
     model: NeuralHPSS | None = None,
     mask: bool = False,
+    stereo: bool = False,
 ) -> Separation:
     """The functional form of `NeuralHPSS`.
 
     Args:
         spectrogram: (..., freq, frames), from a Hann window of about 46 ms (2048 samples at 44.1 kHz) and a hop of
-            a quarter of it. Magnitudes work, but separate less well than complex values.
+            a quarter of it. Magnitudes work, but separate less well than complex values, as the refiner needs phases.
         sample_rate: Only to check the window's length. If it is not given, 44,100 Hz is assumed, with a warning.
         weight, power, version: As in `NeuralHPSS`.
-        model: A layer whose network to use in place of the shipped one. Its rate replaces `sample_rate`.
+        model: A layer whose networks to use in place of the shipped ones. Its rate replaces `sample_rate`.
         mask: Return each part's share of the magnitude in place of the parts.
+        stereo: Take a complex (..., 2, freq, frames) as a left and a right channel, as `NeuralHPSS` does.
 
     Returns:
         `Separation(harmonic, percussive)`, each of the spectrogram's shape.
@@ -210,6 +212,11 @@ def neural_hpss(
         torch.Size([1025, 50])
     """
     levelled, scale = level_spectrogram(spectrogram)
+    if stereo:
+        check_pair("spectrogram", spectrogram, ("freq", "frames"))
+        if not spectrogram.is_complex():
+            raise HPSSError("stereo=True needs a complex spectrogram, as mid and side cannot be made from magnitudes")
+        levelled, scale = levelled * (scale / (shared := scale.amax(-3, keepdim=True))), shared
     if model is not None:
         checks.refuse_unused({"version": version}, "with a model")
     rate = checks.rate_or_assumed(sample_rate, 44100, "neural_hpss") if model is None else model.sample_rate
@@ -218,27 +225,34 @@ def neural_hpss(
             f"spectrogram comes from a window of {size} samples, but at a sample_rate of {rate} the network needs "
             f"about {window_size(WINDOW_SECONDS, rate)}"
         )
-    network = (shipped_layer(44100, version).on_device_of(spectrogram) if model is None else model).network
+    layer = shipped_layer(44100, version).on_device_of(spectrogram) if model is None else model
+    layer.check_weights()
     weight, power = checks.number("weight", weight), checks.number("power", power)
     with full_precision(spectrogram):
-        x = levelled if levelled.is_complex() else torch.complex(levelled, torch.zeros_like(levelled))
-        shares, correction = estimate_percussive(
-            x, network, weight=weight, power=power, has_phase=float(levelled.is_complex())
+        if not levelled.is_complex():  # the refiner works on waveforms, which need phases
+            x = torch.complex(levelled, torch.zeros_like(levelled))
+            shares, _ = first_estimate(x, layer.network, weight=weight, power=power, has_phase=0.0)
+            return apply_masks(spectrogram, 1 - shares, None, mask)
+        levelled, scale = levelled * _USUAL_PEAK, scale / _USUAL_PEAK
+        estimate = partial(
+            estimate_percussive, network=layer.network, refiner=layer.refiner, weight=weight, power=power
         )
-    if not levelled.is_complex():
-        return apply_masks(spectrogram, 1 - shares, None, mask)
-    if mask:
-        return apply_masks(spectrogram, 1 - _magnitude_share(x, shares, correction), None, mask)
-    percussive = narrow(corrected(x, shares, correction) * scale, spectrogram.dtype)
+        if mask:
+            return apply_masks(spectrogram, 1 - percussive_share(levelled, estimate, stereo), None, mask)
+        percussive = narrow(percussive_part(levelled, estimate, stereo) * scale, spectrogram.dtype)
     return Separation(spectrogram - percussive, percussive)
 
 
 def shipped_layer(sample_rate: int, version: int | None = None) -> FrozenNetwork[NeuralHPSS]:
     """A `NeuralHPSS` for other methods to use."""
-    return FrozenNetwork(_layer, max(sample_rate, checks.MIN_SAMPLE_RATE), version)
+    return FrozenNetwork(
+        _layer, max(sample_rate, checks.MIN_SAMPLE_RATE), LATEST_VERSION if version is None else version
+    )
 
 
 def _layer(sample_rate: int, version: int | None) -> NeuralHPSS:
-    layer = NeuralHPSS(sample_rate=sample_rate, version=version)
-    with_shipped_weights(layer.network, "neural", layer.version)
+    """Pickles name this function. Those with a `version` of `None` are from the releases that had only version 1."""
+    layer = NeuralHPSS(sample_rate=sample_rate, version=1 if version is None else version)
+    for network, weights in layer._shipped():
+        with_shipped_weights(network, weights.name, weights.version)
     return layer

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...networks.blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values, within
-from ...ops.parameters import NetworkPart, WatchedNetwork, start_from
+from ...ops.parameters import NetworkPart, start_from
 from .features import BANDS, CUES, FEATURES, SINGLE_BINS
 
 TAPS = 9
@@ -28,7 +28,7 @@ class Prediction(NamedTuple):
     """(item, frames, SINGLE_BINS, TAPS)."""
 
 
-class Network(WatchedNetwork, NetworkPart):
+class Network(NetworkPart):
     """It works at three scales: 64 bands; 16 bands at half the frame rate; and the whole spectrum as one vector."""
 
     def __init__(self, seed: int | None = 0) -> None:
@@ -61,23 +61,20 @@ class Network(WatchedNetwork, NetworkPart):
 
     def forward(self, features: Tensor, frames: Tensor | None) -> Prediction:
         """`frames`, (item, 1, 1), is how many each item has."""
-        self.check_weights()
         count = features.shape[1]
         groups = None if frames is None else (frames + FRAME_GROUP - 1) // FRAME_GROUP
         fine = self.fine_down(self.entry(features) + self.fine_places.to(features), frames)
-        coarse = self.to_coarse(_to_patches(within(fine, frames))) + self.coarse_places.to(features)
+        fine = _in_patches(within(fine, frames))
+        coarse = self.to_coarse(fine.transpose(2, 3).flatten(3)) + self.coarse_places.to(features)
         coarse = self.coarse_down(coarse, groups)
         full = self.full(self.to_full(normalised(coarse).flatten(2)[:, :, None]), groups)
         coarse = self.coarse_up(coarse + self.from_full(normalised(full)).reshape(coarse.shape), groups)
-        fine = self.fine_up(fine + _from_patches(self.from_coarse(normalised(coarse)))[:, :count], frames)
+        fine = fine + self.from_coarse(normalised(coarse)).unflatten(3, (FRAME_GROUP, -1)).transpose(2, 3)
+        fine = self.fine_up(fine.flatten(1, 2).unflatten(3, (-1, _FINE_WIDTH)).flatten(2, 3)[:, :count], frames)
         return Prediction(self.odds(fine), self.taps(fine[:, :, :SINGLE_BINS]))
 
 
-def _to_patches(x: Tensor) -> Tensor:
-    """Each group of frames and bands becomes one position, with all their channels."""
+def _in_patches(x: Tensor) -> Tensor:
+    """(item, group of frames, frame, group of bands, the channels of those bands)."""
     x = functional.pad(x, (0, 0, 0, 0, 0, -x.shape[1] % FRAME_GROUP))
-    return x.unflatten(2, (_COARSE_BANDS, _BAND_GROUP)).unflatten(1, (-1, FRAME_GROUP)).transpose(2, 3).flatten(3)
-
-
-def _from_patches(x: Tensor) -> Tensor:
-    return x.unflatten(3, (FRAME_GROUP, _BAND_GROUP, _FINE_WIDTH)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+    return x.unflatten(2, (_COARSE_BANDS, _BAND_GROUP)).flatten(3).unflatten(1, (-1, FRAME_GROUP))

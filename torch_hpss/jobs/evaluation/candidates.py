@@ -15,11 +15,12 @@ from ...evaluation.scores import IDEAL, PARTS, SCALED
 from ...ops.checks import HPSSError
 from ...runs.config import Config, EvaluateSection
 from ...runs.inputs import as_paths
-from ...runs.ledger import Task
+from ...runs.ledger import Ledger, Task
 from ...runs.methods import Methods, choose_methods
 from ...runs.outcome import PathLike, UsageError
 from ...runs.stamps import stamp
 from ...runs.variants import Variant
+from ...runs.versions import keep_folders_version
 
 
 class Candidate(NamedTuple):
@@ -41,6 +42,14 @@ class Candidate(NamedTuple):
             marks.append([_mark(file) for file in (*song.files, *estimated)])
         name = f"{_folder_name(self.label)}/test/{song.name}.json"  # museval's stores look under test/ alone
         return Task("evaluate", name, name, marks, self.settings)
+
+    def in_folder(self, ledger: Ledger) -> tuple["Candidate", list[str]]:
+        """With the version of `neural` that its row in this folder has, and what to tell the user of that."""
+        if not isinstance(self.source, Variant):
+            return self, []
+        row = [x for x in ledger.entries_of("evaluate") if x["name"].startswith(f"{_folder_name(self.label)}/")]
+        notes = keep_folders_version(self.source, row)
+        return self._replace(settings=self.settings | self.source.settings()) if notes else self, notes
 
 
 def choose_candidates(

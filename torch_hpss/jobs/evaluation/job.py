@@ -125,10 +125,12 @@ class _Evaluating:
     def __init__(
         self, run: Run, found: Survey, candidates: list[Candidate], section: EvaluateSection, room: Room | None
     ) -> None:
-        self.run, self.candidates, self.section, self.room = run, candidates, section, room
+        settled = [candidate.in_folder(run.ledger) for candidate in candidates]
+        self.run, self.candidates, self.section, self.room = run, [candidate for candidate, _ in settled], section, room
         self.songs = {song.name: song for song in found.songs}
         self.song_count, self.notes = len(found.songs) + len(found.one_part), found.skipped() + _pooling(found, section)
-        self.tasks = {(song.name, c.label): c.task(song, section) for song in found.songs for c in candidates}
+        self.notes += [note for _, notes in settled for note in notes]
+        self.tasks = {(song.name, c.label): c.task(song, section) for song in found.songs for c in self.candidates}
         leftovers.bring_back(run.ledger, self.tasks.values())
         self._to_do = {key for key, task in self.tasks.items() if not run.ledger.is_done(task)}
 

@@ -136,7 +136,7 @@ class Trial:
 
     def _enter(self, label: str, source: Variant | Estimates | None, song: Song) -> None:
         if isinstance(source, Variant):
-            self._layers[label] = source.layer(self.rate, self._capacity.device)
+            self._layers[label] = source.layer(self.rate, self.parts.mixture.channels, self._capacity.device)
         elif source is not None:
             self._stored[label] = parts = source.open(song.name, self.parts.mixture)
             self.reports[label].notes += parts.notes

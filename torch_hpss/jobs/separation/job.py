@@ -26,6 +26,7 @@ from ...runs.pipeline import Pipeline
 from ...runs.run import Run, open_run
 from ...runs.separators import ChunkedSeparator, excerpt, reach_of
 from ...runs.variants import Variant
+from ...runs.versions import keep_folders_version
 from .clips import Clip, ClipBatcher
 
 LONG_SAMPLES = 2**22
@@ -89,6 +90,8 @@ def separate(
     if others:
         raise UsageError(f"separate runs one method, but the config gives {1 + len(others)}; choose one with --method")
     with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
+        notes = keep_folders_version(variant, run.ledger.entries_of("separate"))
+        run.tracker.warn(*notes if run.team.rank == 0 else ())
         items = run.plan("separate", as_paths(inputs), include, variant.settings() | section.model_dump())
         with variant.running(), run.pipeline() as pipeline:
             _Separating(run, pipeline, variant, section).all(run.own_share(items, lambda item: [item.task]))
@@ -136,7 +139,10 @@ class _Separating:
         self.run.tracker.skip_if_done([item.task])
         picked = [channel - 1 for channel in self.section.channels or ()]
         source = open_audio(item.path, rate=self.section.sample_rate, channels=picked)
-        layer, shape = self.variant.layer(source.rate, self.run.device), (source.channels, source.length)
+        layer, shape = (
+            self.variant.layer(source.rate, source.channels, self.run.device),
+            (source.channels, source.length),
+        )
         file = _File(item, layer, source.rate, shape, digest(item.path), list(source.warnings), None)
         if file.is_short or isinstance(layer, SpatialSeparator):
             file = file._replace(sample=(sample := excerpt(source, LONG_SAMPLES)))

@@ -1,0 +1,179 @@
+"""From a spectrogram to its percussive part, which is held as a mask and a correction of the lowest bins."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...kernels.banded import with_spread_arguments
+from ...kernels.formulas import can_fuse, fused
+from ...ops.checks import Scalar
+from ...ops.levels import FLOOR, FREQ, drop_padding, energy, scaled
+from ...ops.stft import real_ends
+from .features import ALONG_FREQ, ALONG_TIME, BINS, CUES, SINGLE_BINS, Bands, Complex, describe, hop_rotation, with_bins
+from .network import Network
+from .refiner.low_band import low_spectrogram, membership
+from .refiner.network import Refiner, what_is_heard
+from .stereo import as_pair
+
+Estimator = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""`estimate_percussive`, with all but the spectrogram given."""
+
+_TINY = 1e-12
+"""The least share of a bin whose odds are told apart from none."""
+
+
+def estimate_percussive(
+    spectrogram: Tensor,
+    network: Network,
+    refiner: Refiner | None = None,
+    frames: Tensor | None = None,
+    *,
+    weight: Scalar = 1.0,
+    power: Scalar = 1.0,
+) -> tuple[Tensor, Tensor]:
+    """A mask, (..., freq, frames), and a complex correction for its lowest bins, which is zero past `frames`.
+
+    The percussive part is the masked spectrogram plus the correction. A mask alone cannot part a kick from a bass
+    note in the same bin; the correction can.
+    """
+    if refiner is None:
+        return first_estimate(spectrogram, network, frames, weight=weight, power=power)
+    estimate = refined(spectrogram, *first_estimate(spectrogram, network, frames), refiner, frames)
+    is_neutral = all(not isinstance(x, Tensor) and x == 1 for x in (weight, power))
+    return estimate if is_neutral else _reweighted(spectrogram, *estimate, weight, power)
+
+
+def first_estimate(
+    spectrogram: Tensor,
+    network: Network,
+    frames: Tensor | None = None,
+    *,
+    weight: Scalar = 1.0,
+    power: Scalar = 1.0,
+    has_phase: Scalar = 1.0,
+    precision: torch.dtype | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The first network's, which is all of version 1. Its correction is a filter over each bin's neighbours."""
+    *batch, bins, count = spectrogram.shape
+    rows = with_bins(spectrogram.mT.reshape(math.prod(batch), count, bins), BINS)
+    frames, bands = _by_item(frames, batch), Bands(rows.real)
+    features, cues = describe(rows, bands, frames, has_phase)
+    by_band, taps = (output.to(features.dtype) for output in network(features.to(precision or features.dtype), frames))
+    offset, *slopes = by_band.unbind(-1)
+    slopes = [pad(slope[..., SINGLE_BINS:], (SINGLE_BINS, 0)) * power for slope in slopes]  # for wide bands alone
+    terms = [_weighted_odds(offset, weight, power), *slopes[:-1], slopes[-1] * has_phase, cues.log_band]
+    mask = with_spread_arguments(_mask, terms, bands.spreading(), *cues[1:])
+    low = mask[..., :SINGLE_BINS]
+    doubt = 4 * low * (1 - low)  # a bin given wholly to one part needs no filter
+    correction = real_ends(torch.complex(*_filtered(rows, taps).scaled(doubt * has_phase).lowest(bins)), 2 * (bins - 1))
+    correction = drop_padding(correction.mT, frames)
+    if bins > BINS:  # above 22 kHz, the highest mask goes on
+        mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
+    return mask[..., :bins].reshape(*batch, count, bins).mT, correction.reshape(*batch, *correction.shape[1:])
+
+
+def refined(
+    spectrogram: Tensor,
+    mask: Tensor,
+    correction: Tensor,
+    refiner: Refiner,
+    frames: Tensor | None = None,
+    precision: torch.dtype | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The first estimate after the refiner."""
+    *batch, bins, count = spectrogram.shape
+    low_bins, frames = correction.shape[FREQ], _by_item(frames, batch)
+    whole, shares, lowest = (x.reshape(math.prod(batch), x.shape[FREQ], count) for x in (spectrogram, mask, correction))
+    change, gains = refiner(what_is_heard(whole, shares, lowest, frames), frames, precision)
+    change = real_ends(with_bins(drop_padding(low_spectrogram(change), frames).mT, low_bins), 2 * (bins - 1))
+    gains = gains.mT.reshape(*batch, count, gains.shape[FREQ]) @ membership(spectrogram)
+    correction = scaled(correction.mT + change.reshape(*batch, count, low_bins), gains[..., :low_bins])
+    return (mask.mT * gains).mT, correction.mT
+
+
+def _by_item(frames: Tensor | None, batch: list[int]) -> Tensor | None:
+    return None if frames is None else frames.expand(*batch, 1, 1).reshape(-1, 1, 1)
+
+
+def _weighted_odds(odds: Tensor, weight: Scalar, power: Scalar) -> Tensor:
+    return (odds + (weight.log() if isinstance(weight, Tensor) else math.log(weight))) * power
+
+
+def _reweighted(
+    spectrogram: Tensor, mask: Tensor, correction: Tensor, weight: Scalar, power: Scalar
+) -> tuple[Tensor, Tensor]:
+    """With other odds in each bin. What a mask cannot give shrinks as a bin goes wholly to one part."""
+    low = spectrogram[..., :SINGLE_BINS, :]
+    percussive = low * mask[..., :SINGLE_BINS, :] + correction
+    own, other = _magnitudes(percussive, low - percussive)
+    upper = mask[..., SINGLE_BINS:, :]
+    odds = torch.cat([(own.log() - other.log()).mT, ((upper + _TINY).log() - (1 - upper + _TINY).log()).mT], -1).mT
+    mask = torch.sigmoid(_weighted_odds(odds, weight, power))
+    share = mask[..., :SINGLE_BINS, :]
+    size = (own + other) * share * (1 - share)
+    return mask, percussive * (size / own) - (low - percussive) * (size / other)
+
+
+@fused
+def _mask(odds: Tensor, *slopes_then_cues: Tensor) -> Tensor:
+    log_band, log_energy, *others = slopes_then_cues[CUES:]
+    prominence = (log_energy - log_band).clamp_min(-6) * 0.5
+    for slope, cue in zip(slopes_then_cues[:CUES], (prominence, *others)):
+        odds = torch.addcmul(odds, slope, cue)
+    return torch.sigmoid(odds)
+
+
+def _filtered(z: Tensor, taps: Tensor) -> Complex:
+    """The single bins of `z` through the network's filter."""
+    z = z[..., : SINGLE_BINS + 1]
+    wider = Complex(z.real.contiguous(), z.imag.contiguous())
+    x = wider.lowest(SINGLE_BINS)
+    rotation = hop_rotation(x.real)
+    above, below = (shifted.lowest(SINGLE_BINS) for shifted in wider.shifts(ALONG_FREQ, 1, -1))
+    following, previous = x.shifts(ALONG_TIME, 1, -1)
+    neighbours = [above, below, following.against(rotation), previous.times(rotation)]
+    *weights, own = taps.unbind(-1)
+    real, imag = -own * x.imag, own * x.real
+    for neighbour, tap in zip(neighbours, map(Complex, weights[::2], weights[1::2])):
+        term = neighbour.times(tap)
+        real, imag = real + term.real, imag + term.imag
+    return Complex(real, imag)
+
+
+def corrected(spectrogram: Tensor, mask: Tensor, correction: Tensor) -> Tensor:
+    """The part that a mask and its correction describe."""
+    part = scaled(spectrogram.mT, mask.mT)  # frame by frame, so that the gradient keeps the memory layout
+    if can_fuse(part, correction):  # no gradient or compiler minds a change in place
+        part[..., :SINGLE_BINS] += correction.mT
+        return part.mT
+    if part.shape[-1] <= SINGLE_BINS:
+        return (part + correction.mT).mT
+    return torch.cat([part[..., :SINGLE_BINS] + correction.mT, part[..., SINGLE_BINS:]], -1).mT
+
+
+def percussive_part(spectrogram: Tensor, estimate: Estimator, stereo: bool) -> Tensor:
+    """With `stereo`, of (..., 2, freq, frames)."""
+    if stereo:
+        return as_pair(lambda x: percussive_part(x.mT, estimate, False).mT, spectrogram.mT, -3).mT
+    return corrected(spectrogram, *estimate(spectrogram))
+
+
+def percussive_share(spectrogram: Tensor, estimate: Estimator, stereo: bool) -> Tensor:
+    """|P| / (|H| + |P|). For one channel, it is the mask itself wherever there is no correction."""
+    if stereo:
+        return _share(percussive_part(spectrogram, estimate, True), spectrogram)
+    (mask, correction), low = estimate(spectrogram), spectrogram[..., :SINGLE_BINS, :]
+    share = _share(low * mask[..., :SINGLE_BINS, :] + correction, low)
+    return torch.cat([share.mT, mask[..., SINGLE_BINS:, :].mT], -1).mT
+
+
+def _share(part: Tensor, whole: Tensor) -> Tensor:
+    own, other = _magnitudes(part, whole - part)
+    return own / (own + other)
+
+
+def _magnitudes(*parts: Tensor) -> list[Tensor]:
+    return [(energy(part) + FLOOR**0.75).sqrt() for part in parts]
