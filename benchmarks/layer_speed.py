@@ -102,6 +102,21 @@ def against_peers(setup: Setup) -> str:
     return table(["Job", "Ours", "Peer", "Peer's time", "Ratio", "With ours on one thread"], rows)
 
 
+def neural(setup: Setup) -> str:
+    x, make = setup.music(30), partial(create, "neural", sample_rate=44100)
+    layer, pair, leaf = make(), torch.stack([x, x.flip(0)]), x.clone().requires_grad_()
+    runs = {
+        "Version 2": partial(layer, x),
+        "The same, forward and backward": lambda: torch.autograd.grad(layer(leaf).harmonic.square().sum(), leaf),
+        "Version 1": partial(make(version=1), x),
+        "Version 2, two channels": partial(layer, pair),
+        "The same with `stereo=True`": partial(make(stereo=True), pair),
+    }
+    peer, *spent = setup.race(partial(librosa.effects.hpss, x.cpu().numpy()), *runs.values())
+    rows = ([name, ms(t), times(channels * peer / t)] for name, t, channels in zip(runs, spent, (1, 1, 1, 2, 2)))
+    return table(["`neural` on 30 s", "Time", "Speed over `librosa.effects.hpss`"], rows)
+
+
 def streaming(setup: Setup) -> str:
     x, modes = setup.music(2)[50000:], ("iterative", "median")
     steps = [partial(StreamingHPSS(sample_rate=44100, mode=mode).process, x[:512]) for mode in modes]
@@ -174,6 +189,7 @@ def real_time(setup: Setup) -> str:
 TABLES = {
     "hardware": hardware,
     "peers": against_peers,
+    "neural-speed": neural,
     "kernels": kernels,
     "stages": median_stages,
     "ranges": ranges,

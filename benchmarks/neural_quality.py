@@ -18,7 +18,12 @@ from . import held_out
 from .harness import Setup, table
 from .song_quality import sdrs, stempeg_excerpt
 
-_METHODS = ("median", "music", "neural")
+_METHODS = {
+    "librosa": ("median", {}),
+    "`music`": ("music", {}),
+    "Version 1": ("neural", {"version": 1}),
+    "Version 2": ("neural", {"version": 2}),
+}
 
 
 def _write_held_out_songs(corpus: Path, folder: Path) -> int:
@@ -39,7 +44,7 @@ def _from_magnitudes(setup: Setup) -> float:
     stft, scores = create("neural", sample_rate=44100).stft, []
     for stems in (song.load(44100) for song in find_songs(setup.folder("songs"))):
         spectrogram = stft.forward(stems.mixture)
-        masks = functional.neural_hpss(spectrogram.abs(), mask=True)
+        masks = functional.neural_hpss(spectrogram.abs(), sample_rate=44100, mask=True)
         parts = torch.stack([stft.inverse(spectrogram * mask, stems.mixture.shape[-1]) for mask in masks])
         references = torch.stack([stems.harmonic, stems.percussive])
         scores.append(windowed_sdr(references, parts, 44100).nanquantile(0.5, dim=1).tolist())
@@ -48,10 +53,11 @@ def _from_magnitudes(setup: Setup) -> float:
 
 def neural(setup: Setup) -> str:
     def row(title: str, dataset: Path | None = None, **section: Any) -> list[Any]:
-        config = {"evaluate": {"ideal_mask": False, **section}}
-        results = setup.evaluate(dataset=dataset, methods=_METHODS, config=config)
-        librosa, music, ours = (sdrs(results[method]) for method in _METHODS)
-        return [title, librosa[2], music[2], f"**{ours[2]:.2f}**", *ours[:2]]
+        listed = [{"name": name, "label": label, "options": options} for label, (name, options) in _METHODS.items()]
+        config = {"methods": listed, "evaluate": {"ideal_mask": False, **section}}
+        results = setup.evaluate(dataset=dataset, config=config)
+        *others, ours = (sdrs(results[label]) for label in _METHODS)
+        return [title, *(scores[2] for scores in others), f"**{ours[2]:.2f}**", *ours[:2]]
 
     assert setup.corpus is not None
     rows = [row("The nine songs"), row("The 6 s stereo MUSDB18 excerpt in `stempeg`", stempeg_excerpt())]
@@ -59,17 +65,21 @@ def neural(setup: Setup) -> str:
         count = _write_held_out_songs(setup.corpus, Path(scratch))
         rows.append(row(f"{count} songs of 6 s, made of the corpus's held-out files", Path(scratch)))
     rows += [row(f"The nine at {rate // 1000} kHz", sample_rate=rate) for rate in (8000, 16000, 48000, 192000)]
-    header = ["Songs", "librosa", "`music`", "`neural`", "its harmonic", "its percussive"]
-    return f"{table(header, rows)}\n\nFrom magnitudes alone, the nine songs score {_from_magnitudes(setup):.2f} dB."
+    header = ["Songs", *_METHODS, "its harmonic", "its percussive"]
+    alone = sdrs(setup.evaluate(dataset=stempeg_excerpt(), options={"stereo": False})["neural"])[2]
+    return (
+        f"{table(header, rows)}\n\nWith `stereo=False` the excerpt scores {alone:.2f} dB. "
+        f"From magnitudes alone, the nine songs score {_from_magnitudes(setup):.2f} dB."
+    )
 
 
 def leakage(setup: Setup) -> str:
     songs, rows = [song.load(44100) for song in find_songs(setup.folder("songs"))], []
-    for name in _METHODS:
-        layer = create(name, sample_rate=44100)
+    for label, (name, options) in _METHODS.items():
+        layer = create(name, sample_rate=44100, **options)
         false_drums = [_level_db(layer(song.harmonic).percussive, song.harmonic) for song in songs]
         lost_drums = [_level_db(layer(song.percussive).harmonic, song.percussive) for song in songs]
-        rows.append([f"`{name}`", *(f"{median(x):.1f} ({max(x):.1f})" for x in (false_drums, lost_drums))])
+        rows.append([label, *(f"{median(x):.1f} ({max(x):.1f})" for x in (false_drums, lost_drums))])
     return table(["Method", "Percussive part of songs without their drums", "Harmonic part of drums alone"], rows)
 
 

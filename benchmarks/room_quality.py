@@ -11,11 +11,10 @@ from torch import Tensor
 
 from torch_hpss import AuxIVA, Demixing, create
 from torch_hpss.bss import labelling
-from torch_hpss.bss.guides import NetworkGuide
+from torch_hpss.bss.guides import NetworkGuide, guiding_layer
 from torch_hpss.bss.recording import Recording
 from torch_hpss.datasets.songs import find_songs
 from torch_hpss.evaluation.scores import SongScores
-from torch_hpss.hpss.neural.layer import shipped_layer
 from torch_hpss.jobs.evaluation.room import Room
 from torch_hpss.ops.layer import Separator
 from torch_hpss.runs.config import RoomSection
@@ -49,7 +48,7 @@ class _AuxIVAWithNetwork(AuxIVA):
         if labelling.steadiest(recording, matrices)[0, 0] == 0:
             matrices = matrices.flip(-2)
         outputs = recording.outputs(matrices)
-        harmonic = NetworkGuide(recording, self.stft, shipped_layer(held_out.ROOM_RATE)).from_outputs(outputs)
+        harmonic = NetworkGuide(recording, self.stft, guiding_layer(None, held_out.ROOM_RATE)).from_outputs(outputs)
         return recording.finish(matrices, labelling.held_by(harmonic, outputs, labelling.TRUST))
 
 

@@ -10,10 +10,9 @@ from torch import Tensor
 from torch_hpss.bss.array import label_features
 from torch_hpss.bss.array.layer import N_ITER, WINDOW_SECONDS
 from torch_hpss.bss.array.updates import network_updates
-from torch_hpss.bss.guides import NetworkGuide
+from torch_hpss.bss.guides import NetworkGuide, guiding_layer
 from torch_hpss.bss.recording import Recording
 from torch_hpss.datasets.rooms import simulate_responses, source_images
-from torch_hpss.hpss.neural.layer import shipped_layer
 from torch_hpss.ops.levels import energy, peak_scale
 from torch_hpss.ops.resampling import resample
 from torch_hpss.ops.stft import STFT, window_size
@@ -76,7 +75,7 @@ def recorded(songs: Sequence[SynthesisedSong], room: Sequence[Tensor], rng: Rng)
 def demixed(images: Tensor) -> Demixed:
     images, stft = images / peak_scale(images.sum(0), 2), STFT(_N_FFT)
     recording = Recording(stft.forward(images.sum(0)), None)
-    *_, update = network_updates(NetworkGuide(recording, stft, shipped_layer(ROOM_RATE)), N_ITER["neural"])
+    *_, update = network_updates(NetworkGuide(recording, stft, guiding_layer(None, ROOM_RATE)), N_ITER["neural"])
     features = label_features.describe(recording, *update, ROOM_RATE / _N_FFT)
     outputs, harmonic = update.outputs.transpose(0, 1), stft.forward(images[0, 0])
     sums = (outputs @ outputs.mH).real, (outputs.conj() * harmonic[:, None]).real.sum(-1), energy(harmonic).sum(-1)

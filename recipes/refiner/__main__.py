@@ -46,7 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--weights", type=Path, help="a file from `train`, whose first network replaces the shipped one"
     )
-    parser.add_argument("--steps", type=int, default=20_000)
+    parser.add_argument("--steps", type=int, default=16_000)
     parser.add_argument("--first-shards", type=int, default=20, help="how many files of clips to make before starting")
     parser.add_argument(
         "--learning-rate", type=float, default=2e-3, help="it falls to zero over the last 40%% of steps"

@@ -30,7 +30,7 @@ def block_of(width, dilation):
 
 
 @pytest.mark.usefixtures("_each_processor")
-@pytest.mark.parametrize(("bands", "width", "dilation"), [(64, 24, 1), (16, 64, 2), (4, 40, 4)])
+@pytest.mark.parametrize(("bands", "width", "dilation"), [(64, 24, 1), (16, 64, 2), (4, 48, 4)])
 def test_a_band_block(bands, width, dilation, monkeypatch):
     block, x = block_of(width, dilation), torch.randn(3, 26, width, bands).mT + 1
     cases = [(x, None), (x[:1, :1], None), (x, torch.tensor([26, 1, 13])[:, None, None])]

@@ -147,7 +147,7 @@ def test_bad_arguments_name_the_cause(call, cause):
 
 @pytest.mark.parametrize("name", ["array", "tfmbss-neural"])
 def test_a_guide_takes_the_networks_place_and_hears_one_source_at_a_time(name):
-    images, network = two_microphones(), create("neural", sample_rate=RATE)
+    images, network = two_microphones(), create("neural", sample_rate=RATE, version=1)
     x, differences = images.sum(0), []
 
     def separate(guide=None):
@@ -161,5 +161,5 @@ def test_a_guide_takes_the_networks_place_and_hears_one_source_at_a_time(name):
     assert torch.equal(separate(network), default)
     assert_near(separate(wrap(stereo, sample_rate=RATE, channels=2)), default, 1e-3)
     assert set(differences) == {0}
-    assert sdr(images[1], separate(create("neural", sample_rate=11025))) > sdr(images[1], default) - 3
+    assert sdr(images[1], separate(create("neural", sample_rate=11025, version=1))) > sdr(images[1], default) - 3
     assert sdr(images[1], separate(wrap(lambda x: network(x)[::-1], sample_rate=RATE))) < sdr(images[1], default) - 5

@@ -33,7 +33,7 @@ _OPSET, _FIRST_TORCH = 18, "2.8"
 def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a single-channel layer as one ONNX file, weights included, for any batch size and length.
 
-    It needs the extra `onnx` of this package, and takes about half a minute.
+    It needs the extra `onnx` of this package, and takes about half a minute, or two minutes for `neural`.
 
     Args:
         layer: Any single-channel layer but `StreamingHPSS`, or an `HPSSFeatures`. It is left as it is.

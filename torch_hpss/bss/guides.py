@@ -14,6 +14,7 @@ from .recording import Recording
 
 GuidingLayer = FrozenNetwork[NeuralHPSS] | Separator
 GUIDE_VERSION = 1
+"""Of `neural`. With version 2, `array` scores lower and `tfmbss-neural` the same."""
 
 
 def guiding_layer(guide: object, sample_rate: int) -> GuidingLayer:

@@ -27,6 +27,8 @@ def methods(name: Annotated[str | None, typer.Argument(help="One method, to expl
             typer.echo(f"{method}: {LARGE_MODELS[method]}\n")
             continue
         options = {key: value for key, value in default_options(method, _RATE).items() if key not in FOR_PYTHON}
+        if "stereo" in options:  # a file's two channels are known to be a pair, as a tensor's two rows are not
+            options["stereo"] = True
         typer.echo(f"{method}: {METHODS[method].use}")
         typer.echo(_indented(" ".join(f"{key}={_as_typed(value)}" for key, value in options.items())))
     if name is None:

@@ -1,4 +1,4 @@
-"""What the network of `neural` sees. Tensors here are (item, frames, bins) or (item, frames, bands).
+"""What the first network of `neural` sees. Tensors here are (item, frames, bins) or (item, frames, bands).
 
 The spectrogram comes from a 46 ms Hann window with a hop of a quarter of it, so a bin is about 21.5 Hz wide at any
 sample rate. Complex values are kept as real and imaginary parts, which every compiler and exporter can handle.

@@ -1,4 +1,4 @@
-"""The default for produced music: a small trained network. docs/model-card.md describes its weights."""
+"""The default for produced music: two small trained networks. docs/model-card.md describes their weights."""
 
 from collections.abc import Callable
 from functools import partial
@@ -49,7 +49,7 @@ class NeuralHPSS(WatchedNetwork, MaskingSeparator):
             of version 1 makes the layer version 1.
         stereo: By default every row is a clip of its own, so `(2, time)` is two unrelated clips. If true, the
             waveform must be (..., 2, time), the left and the right channel of each clip. They are then separated
-            together, which is a little better and takes twice as long.
+            together, which is a little better and takes twice as long. The commands do that for stereo files.
         frozen: If false, the networks' weights take gradients. Gradients reach the input either way.
 
     Returns:

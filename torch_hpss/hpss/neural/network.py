@@ -1,4 +1,4 @@
-"""The network of `neural`: a small U-Net. Tensors here are (item, frames, bands, channels)."""
+"""The first network of `neural`: a small U-Net. Tensors here are (item, frames, bands, channels)."""
 
 from typing import NamedTuple
 

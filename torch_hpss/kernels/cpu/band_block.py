@@ -78,7 +78,8 @@ class _Writer:
 
     def __init__(self, code: Code, shape: _Shape) -> None:
         self.code, self.shape, self.tiles = code, shape, shape.bands // _TILE
-        self.lanes = processor().lanes if shape.width % (2 * processor().lanes) == 0 else 8
+        widest = processor().lanes
+        self.lanes = widest if shape.width % widest == 0 and shape.width >= 2 * widest else 8
         self.zero = code.constant(FLOAT, [0] * self.lanes)
         self.row_size = self.tiles * shape.width
         self.inputs_size, self.products_size = (n * self.row_size for n in (_FRAMES + 2 * shape.dilation, _FRAMES))
