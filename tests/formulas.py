@@ -23,6 +23,13 @@ def row_sums(x, z):
     return (x * x + 1).sum(-1, keepdim=True), (z * x).sum(-1, keepdim=True)
 
 
+@fused
+def kinks(x, z, row, single):
+    """With a gradient, its broadcast inputs need sums along each axis."""
+    clamped = (x * row).clamp_min(0.2).minimum(single) + torch.where(x > 0.5, x**single, x.detach() * x)
+    return clamped * (z.abs() + 1).rsqrt(), (z * shifted(row, -1, 1) / (x + 1).sqrt()).sum(-2, keepdim=True)
+
+
 def layouts(x):
     """The same values: as they are, transposed in memory, and with gaps."""
     return [x, x.mT.contiguous().mT, x.repeat_interleave(2, -1)[..., ::2]]
@@ -39,6 +46,30 @@ def assert_formulas_agree(shapes, device="cpu"):
             with use_kernels(False):
                 expected = formula(*arguments)
             torch.testing.assert_close(formula(*arguments), expected, rtol=1e-5, atol=1e-6 * shape[-1] + 1e-5)
+    assert kernels_in_use(device) != "tensor"
+
+
+def values_and_gradients(function, arguments):
+    """Of a random weighting of its results, for each argument that is a tensor."""
+    leaves = [x.detach().requires_grad_() if torch.is_tensor(x) else x for x in arguments]
+    results, generator = function(*leaves), torch.Generator().manual_seed(0)
+    weights = [torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device) for y in results]
+    return *results, *torch.autograd.grad(results, list(filter(torch.is_tensor, leaves)), weights)
+
+
+def assert_gradients_agree(shapes, device="cpu"):
+    for shape in shapes:
+        x, z = torch.rand(shape, device=device) + 0.1, torch.randn(shape, dtype=torch.complex64, device=device)
+        z[..., 0, 0] = 0  # where `abs` has no derivative
+        calls = [(elementary, (x, x)), (row_sums, (x, z[..., :1, :]))]
+        for laid_out in layouts(x)[:2]:
+            calls += [(stencil, (laid_out, z.conj(), x[..., :1], 0.3))]
+            calls += [(kinks, (laid_out, z, x[..., :1, :], x.new_tensor(0.7)))]
+        for formula, arguments in calls:
+            with use_kernels(False):
+                expected = values_and_gradients(formula, arguments)
+            for actual, wanted in zip(values_and_gradients(formula, arguments), expected, strict=True):
+                torch.testing.assert_close(actual, wanted, rtol=1e-4, atol=1e-5 * wanted.abs().max().item())
     assert kernels_in_use(device) != "tensor"
 
 

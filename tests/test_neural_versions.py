@@ -90,7 +90,7 @@ def test_an_unfinished_training_run_of_version_1_stays_that(tmp_path):
     assert format_version(tmp_path / "old/checkpoint.safetensors") == "2"
     with pytest.raises(HPSSError, match="different version: 1, not 2"):
         train("old", 3, version=2)
-    with pytest.raises(HPSSError, match="train.version.*no effect"):
+    with pytest.raises(HPSSError, match=r"train\.version.*no effect"):
         train("other", 1, version=2, method="learned")
     shipped, (tuned, _) = NeuralHPSS(sample_rate=RATE).state_dict(), train("new", 1)
     assert not any(torch.equal(tuned[f"model/{name}"], x) for name, x in shipped.items() if name.endswith("weight"))

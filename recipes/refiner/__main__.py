@@ -1,4 +1,4 @@
-"""Train the refiner behind the first network of `neural`. Run the same command again to go on from the last checkpoint."""
+"""Train the refiner behind the first network of `neural`. The same command goes on from the last checkpoint."""
 
 import argparse
 import json

@@ -16,6 +16,8 @@ from .clips import Clips
 
 _WINDOW = 1024
 """Samples of the low band in a window of the loss: 0.74 s."""
+_LEAST_RATIO = 1e-6
+"""Under a closed gate the error is a difference of nearly equal sums, which may round to less than zero."""
 _WEIGHT_DECAY, _AVERAGED_STEPS = 0.05, 1000
 
 
@@ -44,7 +46,8 @@ def loss(refiner: Refiner, clips: Clips) -> Tensor:
 @torch.no_grad()
 def gain(refiner: Refiner, songs: Sequence[Clips]) -> float:
     """Decibels of SDR over the first stage: the median over a song's windows, and then the mean over songs."""
-    return fmean(float(10 * (errors(None, song) / errors(refiner, song)).log10().nanquantile(0.5)) for song in songs)
+    ratios = ((errors(refiner, song) / errors(None, song)).clamp_min(_LEAST_RATIO) for song in songs)
+    return fmean(float(-10 * ratio.log10().nanquantile(0.5)) for ratio in ratios)
 
 
 class Learner:

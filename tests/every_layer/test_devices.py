@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_hpss import DrumDetector, HPSSError, MedianHPSS, create, functional, kernels_in_use, use_kernels
 from torch_hpss.jobs import UsageError
+from torch_hpss.kernels import backends
 from torch_hpss.registry import METHODS
 from torch_hpss.training.parallel import _refuse_shared_gpus
 
@@ -70,7 +71,7 @@ def test_the_backward_pass_reads_no_values_either(name):
 
 @pytest.mark.usefixtures("_fake_cuda")
 @pytest.mark.parametrize(
-    ("name", "rate", "fused", "unfused"), [("median", 44100, 40, 300), ("tfmbss", 16000, 3000, None)]
+    ("name", "rate", "fused", "unfused"), [("median", 44100, 40, 300), ("tfmbss", 16000, 700, None)]
 )
 def test_a_gpu_gets_few_large_launches(name, rate, fused, unfused):
     def launches(clips):
@@ -83,6 +84,19 @@ def test_a_gpu_gets_few_large_launches(name, rate, fused, unfused):
     if unfused:
         with use_kernels(False):
             assert fused < launches(1) < unfused
+
+
+@pytest.mark.parametrize("name", ["iterative", "long-range", "tfmbss"])
+def test_a_gpu_gets_at_most_three_times_the_launches_with_a_gradient(name, monkeypatch):
+    """The meta device stands in for it."""
+    pytest.importorskip("triton")
+    monkeypatch.setitem(backends.BACKENDS, "meta", backends.BACKENDS["cuda"])
+    layer, x = create(name, sample_rate=16000), torch.empty(1, 2, 160000, device="meta")
+    with _Watch() as forward:
+        layer(x)
+    with _Watch() as both:
+        torch.autograd.grad(layer(x.requires_grad_()).harmonic, x, x)
+    assert forward.calls < both.calls <= 3 * forward.calls
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -258,7 +272,7 @@ def test_doctor_passes_and_says_what_is_in_use(cli):
     assert status == 0
     assert rows["torch"][0].startswith(torch.__version__.partition("+")[0])
     assert rows["cpu"][-1] == "llvm"
-    assert all(rows[name][0] == "ok" and float(rows[name][3]) > 0 for name in METHODS)
+    assert all(rows[name][0] == "ok" and float(rows[name][3]) > 0 < float(rows[name][4]) for name in METHODS)
 
 
 def test_doctor_names_a_layer_that_differs_or_raises(cli, monkeypatch):

@@ -11,13 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from formulas import assert_formulas_agree, assert_medians_agree, elementary, stencil
+from formulas import assert_formulas_agree, assert_gradients_agree, assert_medians_agree, elementary, stencil
 from helpers import RATE, assert_near, song
 from layers import GUIDED, build, every_name, noise, with_music
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_hpss import MedianHPSS, StreamingHPSS, functional, kernels_in_use, use_kernels
 from torch_hpss.kernels import backends, plans
+from torch_hpss.kernels.chains import chain
 from torch_hpss.kernels.cpu import cache, formula, median, runtime
 from torch_hpss.kernels.formulas import bind
 from torch_hpss.kernels.network import median_network
@@ -29,7 +30,7 @@ def fresh(monkeypatch):
     """Forget every kernel and failure, before the test and after it."""
 
     def forget():
-        for remembering in (plans._plan, formula._build, median._build):
+        for remembering in (chain._recorded, plans.plan_for_layouts, formula.kernel_for, median._build):
             remembering.cache_clear()
 
     monkeypatch.setattr(backends, "_failed", set())
@@ -65,6 +66,7 @@ def test_other_processors(change, monkeypatch):
         monkeypatch.setattr(module, "processor", lambda: other)
     assert_medians_agree(9, [(2, 300, 23), (1, 5, 3)])
     assert_formulas_agree([(3, 7), (9, 53)])
+    assert_gradients_agree([(9, 53)])
 
 
 def test_log_and_exp_over_their_range():
@@ -233,7 +235,8 @@ def test_a_kernel_that_fails_to_build_or_differs_gives_way_with_one_warning(faul
 def test_a_gpus_first_use_check_takes_a_few_megabytes_whatever_the_input(name, monkeypatch):
     layer, x, sizes, probe = build(name), noise(3, length=30000), [], backends._probe
     expected = layer(x).harmonic.detach()
-    plans._plan.cache_clear()
+    plans.plan_for_layouts.cache_clear()
+    chain._recorded.cache_clear()
     monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cpu"]._replace(self_checking=True))
     monkeypatch.setattr(backends, "_PROBE_SIZE", 20)
     monkeypatch.setattr(backends, "_probe", lambda *given: sizes.append(made := probe(*given)) or made)

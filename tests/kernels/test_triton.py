@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pytest
 import torch
-from formulas import assert_formulas_agree, assert_medians_agree
+from formulas import assert_formulas_agree, assert_gradients_agree, assert_medians_agree
 from layers import build, noise
 
 from torch_hpss import StreamingHPSS, kernels_in_use
 from torch_hpss.kernels import backends, plans
+from torch_hpss.kernels.chains import chain
 from torch_hpss.registry import METHODS
 
 triton = pytest.importorskip("triton")
@@ -26,9 +27,11 @@ def run_every_layer():
         layer = build(name, **({"n_iter": 1} if name in ("iterative", "long-range", "streaming") else {}))
         with torch.no_grad():
             layer(x[:1, :70] if name == "neural" else x)  # its frames have 1,024 bins at any rate
-    torch.autograd.grad(build("median")(x.requires_grad_()).harmonic.square().sum(), x)
+    for name in ("median", "iterative", "long-range", "tfmbss", "tfmbss-iva"):
+        layer = build(name, **({} if name == "median" else {"n_iter": 2}))
+        torch.autograd.grad(layer(x.requires_grad_()).harmonic.square().sum(), x)
     for mode in ("iterative", "median"):
-        StreamingHPSS(sample_rate=2000, mode=mode).process(x[0, :24])
+        StreamingHPSS(sample_rate=2000, mode=mode).process(x[0, :24].detach())
 
 
 def interpret(part):
@@ -47,6 +50,7 @@ def interpret(part):
         assert_medians_agree(31, [(2, 70, 3), (1, 5, 2)])
         assert_medians_agree(4, [(1, 9, 70)])
         assert_formulas_agree([(1, 1), (2, 2, 135), (2, 1, 1, 3, 2)])
+        assert_gradients_agree([(2, 3, 4), (2, 135)])
     print(kernels_in_use(), len(backends._checked))
 
 
@@ -89,13 +93,14 @@ def test_every_layers_formulas_compile_with_no_spills(tmp_path, monkeypatch):
     formulas, grid = {}, plans.Plan.grid
 
     def note(plan, outputs):
-        formulas[plan.call.name] = grid(plan, outputs).formula
+        formulas[plan.call.name, plan.call.request is not None] = grid(plan, outputs).formula
         return grid(plan, outputs)
 
     monkeypatch.setattr(plans.Plan, "grid", note)
-    plans._plan.cache_clear()
+    plans.plan_for_layouts.cache_clear()
+    chain._recorded.cache_clear()
     run_every_layer()
-    assert len(formulas) > 25
+    assert len(formulas) > 45
     for (name, formula), architecture in zip(formulas.items(), itertools.cycle(ARCHITECTURES)):
         assert spilled_bytes(write(formula), architecture, tmp_path) == 0, name
 
@@ -105,3 +110,4 @@ def test_on_a_gpu():
     for size in (2, 9, 31, 127):
         assert_medians_agree(size, [(1, 1, 1), (2, 3, 40), (2, 600, 230)], "cuda")
     assert_formulas_agree([(1,), (3, 7), (2, 1, 3, 17, 5), (2, 300, 400)], "cuda")
+    assert_gradients_agree([(3, 7), (2, 1, 3, 17, 5), (2, 300, 400)], "cuda")

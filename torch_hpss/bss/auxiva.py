@@ -25,7 +25,7 @@ class AuxIVA(ProjectionSeparator):
 
     Args:
         n_iter: Updates of the demixing matrices.
-        reassign, callback, n_fft, hop_length, window, checkpoint, grad_steps: As in `TFMBSS`.
+        reassign, callback, n_fft, hop_length, window, checkpoint, grad_steps, exact_gradient: As in `TFMBSS`.
 
     Returns:
         When called on a (..., channel, time) recording, `Separation(harmonic, percussive)`, each of that shape. It is
@@ -49,8 +49,10 @@ class AuxIVA(ProjectionSeparator):
         window: Window = "hann",
         checkpoint: bool = False,
         grad_steps: int | None = None,
+        exact_gradient: bool = False,
     ) -> None:
-        super().__init__(n_iter, reassign, callback, (n_fft, hop_length, window), Unroll(checkpoint, grad_steps))
+        unroll = Unroll(checkpoint, grad_steps)
+        super().__init__(n_iter, reassign, callback, (n_fft, hop_length, window), unroll, exact_gradient)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         recording = Recording(spectrogram, frames)

@@ -17,6 +17,10 @@ from .spatial import Callback, on_spectrogram
 
 _LEAST = 1e-10
 
+_GRAD_STEPS = 20
+_KNEE = 0.01
+"""Where a source has less than this share of its mean variance at a frequency, the gradient is damped."""
+
 
 def seeded_factors(sources: int, bases: int, size: int, seed: int, like: Tensor) -> Tensor:
     """Uniform (source, basis, size) values that depend on the seed and the position alone.
@@ -39,7 +43,8 @@ class ILRMA(ProjectionSeparator):
         n_basis: The rank of each source's variance.
         seed: Sets the starting factors, alike on every device and for every item.
         n_iter: Updates of the demixing matrices.
-        reassign, callback, n_fft, hop_length, window, checkpoint, grad_steps: As in `TFMBSS`.
+        grad_steps: Let gradients flow through only this many final updates: 20, unless `exact_gradient` is set.
+        reassign, callback, n_fft, hop_length, window, checkpoint, exact_gradient: As in `TFMBSS`.
 
     Returns:
         When called on a (..., channel, time) recording, `Separation(harmonic, percussive)`, each of that shape. It is
@@ -65,8 +70,10 @@ class ILRMA(ProjectionSeparator):
         window: Window = "hann",
         checkpoint: bool = False,
         grad_steps: int | None = None,
+        exact_gradient: bool = False,
     ) -> None:
-        super().__init__(n_iter, reassign, callback, (n_fft, hop_length, window), Unroll(checkpoint, grad_steps))
+        unroll = Unroll(checkpoint, _GRAD_STEPS if grad_steps is None and not exact_gradient else grad_steps)
+        super().__init__(n_iter, reassign, callback, (n_fft, hop_length, window), unroll, exact_gradient)
         self.n_basis, self.seed = checks.check_int("n_basis", n_basis, 1, 1000), checks.check_int("seed", seed, 0)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
@@ -89,9 +96,16 @@ class ILRMA(ProjectionSeparator):
             activation = scaled(activation, matmul(basis.mT, energies * weights * weights), matmul(basis.mT, weights))
             return precision(basis, activation), basis, activation
 
+        def damping(basis: Tensor, activation: Tensor) -> Tensor:
+            """A bin in which the model finds a source silent has a huge weight, however loud the other source is."""
+            variances = matmul(basis.detach(), activation.detach())
+            return (variances / (_KNEE * mean_over_time(variances, frames))).clamp_max(1)
+
+        is_exact = self.exact_gradient or self.n_iter <= (self.unroll.grad_steps or self.n_iter)
         # W = I, at the scale where the mean energy is 1, so that the start does not depend on the level.
         level = mean_over_time(energy(spectrogram), frames).mean((-3, -2), keepdim=True)
-        return self.iterate(recording, (basis, activation), refit, recording.colour * (level + 1e-12).rsqrt())
+        start = recording.colour * (level + 1e-12).rsqrt()
+        return self.iterate(recording, (basis, activation), refit, start, None if is_exact else damping)
 
 
 def ilrma(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -> Any:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
+from ..ops.blocks import needs_gradient
+from ..ops.damping import with_scaled_gradient
 from ..ops.matrices import inverse, plane_energy
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
@@ -16,12 +18,12 @@ from .recording import Recording
 from .spatial import Callback, SpatialSeparator, half_overlap
 
 
-def project_rows(recording: Recording, matrices: Tensor, weights: Tensor) -> Tensor:
+def project_rows(recording: Recording, matrices: Tensor, weights: Tensor, damping: Tensor | None) -> Tensor:
     """Update each source's row in turn, given (..., source, freq or 1, frames) weights of 1 / variance."""
     count = weights.shape[-1] if recording.frames is None else recording.frames
     rows = list(matrices.unbind(-2))
     for source, weight in enumerate((weights / count).unbind(-3)):
-        covariance = recording.covariance(weight)
+        covariance = recording.covariance(weight, None if damping is None else damping[..., source, :, :])
         column = inverse(torch.stack(rows, -2) @ covariance)[..., source : source + 1]
         rows[source] = (column.mH * ((column.mH @ covariance @ column).real.abs() + 1e-100).rsqrt()).squeeze(-2)
     return torch.stack(rows, -2)
@@ -37,18 +39,28 @@ class ProjectionSeparator(SpatialSeparator):
         callback: Callback | None,
         stft: tuple[int, int | None, Window],
         unroll: Unroll,
+        exact_gradient: bool,
     ) -> None:
-        super().__init__(half_overlap(*stft), callback)
+        super().__init__(half_overlap(*stft), callback, exact_gradient)
         self.n_iter, self.reassign, self.unroll = checks.iterations(n_iter), reassign, unroll
 
     def iterate(
-        self, recording: Recording, model: tuple[Tensor, ...], refit: Callable[..., tuple[Tensor, ...]], start: Tensor
+        self,
+        recording: Recording,
+        model: tuple[Tensor, ...],
+        refit: Callable[..., tuple[Tensor, ...]],
+        start: Tensor,
+        damping_of: Callable[..., Tensor] | None = None,
     ) -> Demixing:
-        """`refit(energies, *model)` gives the weights, then the new model."""
+        """`refit(energies, *model)` gives the weights, then the new model. `damping_of(*model)` scales gradients."""
 
         def step(_: int, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-            weights, *model = refit(plane_energy(recording.demix(state[0])).transpose(-3, -2), *state[1:])
-            return project_rows(recording, state[0], weights), *model
+            energies = plane_energy(recording.demix(state[0])).transpose(-3, -2)
+            damping = damping_of(*state[1:]) if damping_of and needs_gradient(energies) else None
+            weights, *model = refit(
+                energies if damping is None else with_scaled_gradient(energies, damping), *state[1:]
+            )
+            return project_rows(recording, state[0], weights, damping), *model
 
         def finish(state: tuple[Tensor, ...]) -> Demixing:
             shares = steadiest(recording, state[0])

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..ops.damping import with_scaled_gradient
 from ..ops.levels import energy
 from ..ops.matrices import (
     cholesky,
@@ -46,7 +47,7 @@ class Recording:
             turns = steps[:, None] * steps * (2 * math.pi / len(steps))
             self.colour = self.colour @ torch.complex(turns.cos(), turns.sin()) / math.sqrt(len(steps))
         self.whitener = inverse(self.colour)
-        self.planes = (plane_matrix(self.whitener) @ wide).to(spectrogram.real.dtype)
+        self.planes = matmul(plane_matrix(self.whitener), wide).to(spectrogram.real.dtype)
         self.gram = plane_outer(self.planes, self.planes)
 
     def mean_energy(self) -> Tensor:
@@ -81,9 +82,18 @@ class Recording:
         """The energy of `outputs`."""
         return plane_energy(self.demix(self.gains(matrices) * matrices)).transpose(-3, -2)
 
-    def covariance(self, weights: Tensor) -> Tensor:
-        """The sum over frames of weight x x^H, for weights that broadcast to (..., freq, frames)."""
-        total = plane_outer(self.planes * weights.unsqueeze(-2), self.planes).to(torch.complex128)
+    def covariance(self, weights: Tensor, damping: Tensor | None = None) -> Tensor:
+        """The sum over frames of weight x x^H, for weights that broadcast to (..., freq, frames).
+
+        The gradient of each term is multiplied by `damping`, if that is given.
+        """
+        planes = self.planes
+        if damping is not None:
+            planes, weights = (
+                with_scaled_gradient(planes, damping.unsqueeze(-2)),
+                with_scaled_gradient(weights, damping),
+            )
+        total = plane_outer(planes * weights.unsqueeze(-2), planes).to(torch.complex128)
         # The sum's rounding alone can make it indefinite when the channels are copies.
         return load_diagonal(total, max(1e-7, 50 * torch.finfo(self.planes.dtype).eps), 1e-12)
 

@@ -13,6 +13,7 @@ from ..ops.precision import float64_device
 from ..ops.stft import STFT
 from ..ops.windows import Window
 from .checks import check_channels, check_spectrogram
+from .damping import with_damped_gradient
 from .demixing import Demixing, split_images
 
 Callback = Callable[[int, Demixing], object]
@@ -29,10 +30,11 @@ class SpatialSeparator(Separator):
 
     axes = ("channel", "time")
     pair_only = False
+    exact_gradient = False  # for a layer that was pickled without it
 
-    def __init__(self, stft: STFT, callback: Callback | None) -> None:
+    def __init__(self, stft: STFT, callback: Callback | None, exact_gradient: bool) -> None:
         super().__init__()
-        self.stft, self.callback = stft, callback
+        self.stft, self.callback, self.exact_gradient = stft, callback, exact_gradient
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         """The demixing of (..., channel, freq, frames) whose level is near 1."""
@@ -41,8 +43,12 @@ class SpatialSeparator(Separator):
     def estimate_on_any_device(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         """`estimate` needs float64, so for a device that has none it runs on the CPU."""
         device = float64_device(spectrogram.device)
+        spectrogram = spectrogram if self.exact_gradient else with_damped_gradient(spectrogram, frames)
         demixing = self.estimate(spectrogram.to(device), None if frames is None else frames.to(device))
         return Demixing(*(matrices.to(spectrogram.device) for matrices in demixing))
+
+    def _calls_users_code(self) -> bool:
+        return self.callback is not None
 
     def extra_repr(self) -> str:
         return repr(self.stft)

@@ -20,10 +20,17 @@ def doctor(device: Device = None) -> None:
     print_table("Devices", ["device", "description", "kernels"], rows, names=3)
     print_table(
         f"Layers on {chosen}, on {SECONDS} s of audio. The dB say how far the difference from the CPU's tensor "
-        f"operations lies under the result; {LEAST_OUTPUT_DB:.0f} and {LEAST_GRADIENT_DB:.0f} pass.",
-        ["method", "result", "output, dB", "gradient, dB", "time, ms"],
+        f"operations lies under the result; {LEAST_OUTPUT_DB:.0f} and {LEAST_GRADIENT_DB:.0f} pass. Training is "
+        "a forward and a backward pass.",
+        ["method", "result", "output, dB", "gradient, dB", "forward, ms", "training, ms"],
         (
-            [c.method, "FAILED" if c.problem else "ok", c.output_db, c.gradient_db, c.seconds and 1000 * c.seconds]
+            [
+                c.method,
+                "FAILED" if c.problem else "ok",
+                c.output_db,
+                c.gradient_db,
+            ]
+            + [seconds and 1000 * seconds for seconds in (c.seconds, c.training_seconds)]
             for c in checks
         ),
         names=2,

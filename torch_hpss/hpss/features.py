@@ -4,11 +4,12 @@ import math
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..host.warnings import warn
 from ..ops import checks
 from ..ops.checks import HPSSError
+from ..ops.compiling import CompiledWhole
 from ..ops.levels import full_precision, narrow
 from .masking import MaskingSeparator
 from .median import MedianHPSS
@@ -32,7 +33,7 @@ def mel_filters(n_mels: int, n_fft: int, sample_rate: int, like: Tensor) -> Tens
     )
 
 
-class HPSSFeatures(nn.Module):
+class HPSSFeatures(CompiledWhole):
     """The two parts' spectrograms as input channels for a network, with no inverse transform.
 
     Args:
@@ -92,6 +93,13 @@ class HPSSFeatures(nn.Module):
 
     def forward(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Tensor:
         """Frames past an item's length hold what silence gives."""
+        if self._compiles_whole():
+            checks.check_waveform(waveform, self.separator.axes)
+            checks.item_lengths(lengths, waveform, len(self.separator.axes))
+            stft = self.separator.stft
+            bands = self.n_mels if "mel" in self.scale else stft.n_fft // 2 + 1
+            shape = (*waveform.shape[:-1], 2, bands, stft.count(waveform.shape[-1]))
+            return self._call_whole(waveform, lengths, shape, 1)[0]
         masks, spectrogram, level = self.separator.analyse(waveform, lengths)
         features = torch.stack(masks, -3) * (spectrogram.abs() * level).unsqueeze(-3)
         if "mel" in self.scale:

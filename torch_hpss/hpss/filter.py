@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..ops import checks
 from ..ops.checks import Pair, Scalar
+from ..ops.damping import damped_in_silence
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, compress, energy
 from ..ops.masks import power_share
@@ -17,9 +18,9 @@ KERNEL_SIZE, GAMMA, MASK_POWER = (17, 31), 0.25, 2.0
 
 
 def _harmonic_mask(
-    energies: Tensor, frames: Tensor | None, kernel_size: tuple[int, int], *, gamma: Scalar, power: Scalar
+    energies: Tensor, frames: Tensor | None, kernel_size: tuple[int, int], exact: bool, *, gamma: Scalar, power: Scalar
 ) -> Tensor:
-    level = compress(energies, gamma)
+    level = compress(energies if exact else damped_in_silence(energies, frames), gamma)
     harmonic = moving_average(level, kernel_size[0], TIME, frames)
     percussive = moving_average(level, kernel_size[1], FREQ)
     return power_share(harmonic, percussive, power / gamma)
@@ -32,12 +33,13 @@ def filter_hpss(
     gamma: Scalar = GAMMA,
     power: Scalar = MASK_POWER,
     mask: bool = False,
+    exact_gradient: bool = False,
 ) -> Separation:
     """The functional form of `FilterHPSS`.
 
     Args:
         spectrogram: Complex values or magnitudes, (..., freq, frames).
-        kernel_size, gamma, power: As in `FilterHPSS`.
+        kernel_size, gamma, power, exact_gradient: As in `FilterHPSS`.
         mask: Return the two masks, from 0 to 1, in place of the parts.
 
     Returns:
@@ -53,6 +55,7 @@ def filter_hpss(
         energy(level_spectrogram(spectrogram)[0]),
         None,
         checks.check_int_pair("kernel_size", kernel_size),
+        exact_gradient,
         gamma=checks.number("gamma", gamma, high=2.0),
         power=checks.number("power", power),
     )
@@ -67,6 +70,7 @@ class FilterHPSS(MaskingSeparator):
         gamma: The exponent that compresses the magnitudes before filtering.
         power: Exponent of the mask, on the estimated magnitudes.
         n_fft, hop_length, win_length, window: The STFT, as in librosa. The default suits 44.1 kHz.
+        exact_gradient: Do not damp the gradient in nearly silent frames.
         learnable: Which of "gamma" and "power" to train.
 
     Returns:
@@ -79,6 +83,8 @@ class FilterHPSS(MaskingSeparator):
         torch.Size([2, 16000])
     """
 
+    exact_gradient = False  # for a layer that was pickled without it
+
     def __init__(
         self,
         *,
@@ -89,10 +95,12 @@ class FilterHPSS(MaskingSeparator):
         hop_length: int | None = None,
         win_length: int | None = None,
         window: Window = "hann",
+        exact_gradient: bool = False,
         learnable: Learnable = False,
     ) -> None:
         super().__init__(STFT(n_fft, hop_length, win_length, window))
         self.kernel_size = checks.check_int_pair("kernel_size", kernel_size)
+        self.exact_gradient = exact_gradient
         self.settings = Settings(
             learnable,
             gamma=(checks.number("gamma", gamma, high=2.0), Span(0.1, 2.0)),
@@ -104,4 +112,4 @@ class FilterHPSS(MaskingSeparator):
         return self.kernel_size[0] // 2
 
     def estimate(self, energies: Tensor, frames: Tensor | None) -> tuple[Tensor, None]:
-        return _harmonic_mask(energies, frames, self.kernel_size, **self.settings()), None
+        return _harmonic_mask(energies, frames, self.kernel_size, self.exact_gradient, **self.settings()), None

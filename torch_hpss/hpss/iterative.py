@@ -1,18 +1,17 @@
 """HPSS by smoothness, under the constraint that the parts add up (Ono, Miyamoto, Tachibana and others)."""
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from ..kernels.formulas import bind, can_fuse, fused
+from ..kernels.chains.chain import chained, suits_chain
+from ..kernels.formulas import fused
 from ..ops import checks
-from ..ops.blocks import block_elements, in_blocks
+from ..ops.blocks import needs_gradient
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, compress, drop_padding, energy, widen
-from ..ops.masks import power_share
+from ..ops.masks import amplitude_share, power_share
 from ..ops.neighbours import neighbour_sum
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings
 from ..ops.stft import STFT
@@ -22,7 +21,7 @@ from .masking import MaskingSeparator, apply_masks, level_spectrogram
 
 FORMS = ("root", "blog")
 N_ITER, WEIGHTS, MASK_POWER = 10, (1.0, 0.95), 1.5
-_BLOCK_BINS = 2**19  # a CPU takes this many through all the updates at once
+_RUN = 10  # updates in a chain
 _TINY = 1e-22  # keeps the update's gradient, which goes as its -3/2 power, inside float32
 
 
@@ -41,29 +40,12 @@ def _blog_share(total: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scal
     return total * mask, total * (1 - mask)
 
 
-def _share_in_turns(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scalar, n_iter: int) -> Sequence[Tensor]:
-    """`neighbour_share`, repeated back and forth between two pairs of buffers, which stay in the cache."""
-    pairs = [neighbour_share(root, harmonic, percussive, ratio)]
-    pairs.append(neighbour_share(root, *pairs[0], ratio))
-    steps = [bind(neighbour_share, root, *pairs[1 - turn], ratio, out=pairs[turn]) for turn in (0, 1)]
-    for index in range(2, n_iter):
-        steps[index % 2]()
-    return pairs[(n_iter - 1) % 2]
-
-
-def smooth_roots(
-    root: Tensor, start: tuple[Tensor, Tensor], ratio: Scalar, n_iter: int, unroll: Unroll
-) -> tuple[Tensor, Tensor]:
-    """`n_iter` updates from `start`. `ratio` is the percussive weight over the harmonic one."""
-    if n_iter < 3 or not can_fuse(root, *start, ratio):
-        return unroll(lambda _, parts: neighbour_share(root, *parts, ratio), start, n_iter)
-    harmonic, percussive = in_blocks(
-        partial(_share_in_turns, ratio=ratio, n_iter=n_iter),
-        [x.reshape(-1, *root.shape[-2:]) for x in (root, *start)],
-        halo=n_iter,
-        max_elements=block_elements(root, _BLOCK_BINS),
-    )
-    return harmonic.reshape(root.shape), percussive.reshape(root.shape)
+@chained
+def repeated_shares(root: Tensor, parts: tuple[Tensor, Tensor], ratio: Scalar, count: int) -> tuple[Tensor, Tensor]:
+    """`count` updates from `parts`. `ratio` is the percussive weight over the harmonic one."""
+    for _ in range(count):
+        parts = neighbour_share(root, *parts, ratio)
+    return parts
 
 
 def _harmonic_mask(
@@ -83,9 +65,15 @@ def _harmonic_mask(
         parts = unroll(lambda _, parts: _blog_share(energies, *parts, ratio), parts, n_iter)
         return power_share(*parts, power / 2)
     root = drop_padding(compress(energies, 0.5), frames)
-    parts = (root * 0.5**0.5,) * 2 if start is None else (compress(start[0], 0.5), compress(start[1], 0.5))
-    harmonic, percussive = smooth_roots(root, parts, ratio, n_iter, unroll)
-    return power_share(energy(harmonic), energy(percussive), power)
+    # An update sees only the ratio of the parts, so the whole input serves for half of it.
+    parts = (root, root) if start is None else (compress(start[0], 0.5), compress(start[1], 0.5))
+
+    def run(parts: tuple[Tensor, Tensor], start: int, stop: int) -> tuple[Tensor, Tensor]:
+        return repeated_shares(root, parts, ratio, stop - start, keep=unroll.keeps(n_iter, root))
+
+    length = _RUN if suits_chain(root, parts, ratio) else 1
+    parts = unroll.in_runs(run, parts, n_iter, length, needs_gradient(root, *parts, ratio))
+    return amplitude_share(*parts, power)
 
 
 def _checked(n_iter: Any, form: Any, checkpoint: bool, grad_steps: int | None) -> dict[str, Any]:

@@ -6,15 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.chains.chain import chained, suits_chain
 from ..kernels.formulas import fused
 from ..ops import checks
+from ..ops.blocks import needs_gradient
 from ..ops.checks import HPSSError, Pair, Scalar
+from ..ops.damping import damped_in_silence
 from ..ops.layer import Separation
 from ..ops.levels import FLOOR, FREQ, TIME, compress, drop_padding, energy
-from ..ops.masks import power_share
-from ..ops.median import median_over_time, sliding_median
+from ..ops.masks import amplitude_share
 from ..ops.neighbours import neighbour_sum, ones_along
 from ..ops.settings import POWER, WEIGHT, Learnable, Settings, Span
+from ..ops.stages import Extent, medians
 from ..ops.stft import STFT
 from ..ops.unroll import Unroll
 from ..ops.windows import Window
@@ -22,23 +25,27 @@ from .masking import MaskingSeparator, apply_masks, level_spectrogram
 
 NORMS = ("squared", "absolute")
 N_ITER, RANGES, GAMMA, W, MU, MASK_POWER = 10, (2, 4), 0.3, 1.0, 0.1, 2.0
+_RUN = 10  # updates in a chain
 
 
-def _positive_root(pull: Tensor, claim: Tensor, degree: Scalar, weight: Scalar) -> Tensor:
-    """Of a x^2 - 2 `pull` x - `weight` `claim`, where a = `degree` + `weight`."""
-    inverse = 1 / (degree + weight)
+def _positive_root(pull: Tensor, claim: Tensor, inverse: Scalar, share: Scalar) -> Tensor:
+    """Of a x^2 - 2 `pull` x - weight `claim`, where a = degree + weight, `inverse` = 1 / a and `share` = weight / a."""
     b = pull * inverse
-    return b + (torch.addcmul(claim * (weight * inverse), b, b) + FLOOR).sqrt()
+    return b + (torch.addcmul(claim * share, b, b) + FLOOR).sqrt()
 
 
 @fused
 def _update(
     squared: Tensor, harmonic: Tensor, percussive: Tensor, along_time: Tensor, along_freq: Tensor, *terms: Scalar
 ) -> tuple[Tensor, Tensor]:
-    """Each part moves towards its neighbours and its share of Y^2. `terms` are each part's degree and weight."""
+    """Each part moves towards its neighbours and its share of Y^2.
+
+    `terms` are each part's `inverse` and `share`, and for a padded batch then 1 for each frame that exists.
+    """
     h2, p2 = harmonic * harmonic + FLOOR, percussive * percussive + FLOOR
     excess = squared / (h2 + p2)
-    return _positive_root(along_time, h2 * excess, *terms[:2]), _positive_root(along_freq, p2 * excess, *terms[2:])
+    parts = _positive_root(along_time, h2 * excess, *terms[:2]), _positive_root(along_freq, p2 * excess, *terms[2:4])
+    return (parts[0] * terms[4], parts[1] * terms[4]) if len(terms) > 4 else parts
 
 
 @fused
@@ -48,6 +55,28 @@ def _update_by_means(
     along_time = neighbour_sum(harmonic, TIME, ranges[0]) * (0.5 / ranges[0])
     along_freq = neighbour_sum(percussive, FREQ, ranges[1]) * (0.5 / ranges[1])
     return _update(squared, harmonic, percussive, along_time, along_freq, *terms)
+
+
+@chained
+def _updates(
+    squared: Tensor,
+    parts: tuple[Tensor, Tensor],
+    terms: tuple[tuple[Scalar, ...], ...],
+    extent: Extent,
+    *,
+    count: int,
+    ranges: tuple[int, int],
+    norm: str,
+) -> tuple[Tensor, Tensor]:
+    """`terms` holds those of each update, or one set for all."""
+    present = () if isinstance(extent.present, float) else (extent.present,)
+    for index in range(count):
+        now = (*terms[index % len(terms)], *present)
+        if norm == "squared":
+            parts = _update_by_means(squared, *parts, *now, ranges=ranges)
+        else:
+            parts = _update(squared, *parts, *medians(*parts, [2 * reach + 1 for reach in ranges], extent), *now)
+    return parts
 
 
 def smooth_parts(
@@ -75,18 +104,21 @@ def smooth_parts(
         for dim, reach in axes
     ]
 
-    def step(index: int, parts: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    def terms(index: int) -> tuple[Scalar, ...]:
         now = mu if mu_final is None else mu * (mu_final / mu) ** (index / max(1, n_iter - 1))
-        terms = (degrees[0], now, degrees[1], now / w)
-        if norm == "squared":
-            harmonic, percussive = _update_by_means(squared, *parts, *terms, ranges=ranges)
-        else:
-            along_time = median_over_time(parts[0], 2 * ranges[0] + 1, frames)
-            along_freq = sliding_median(parts[1], 2 * ranges[1] + 1, FREQ)
-            harmonic, percussive = _update(squared, *parts, along_time, along_freq, *terms)
-        return drop_padding(harmonic, frames), drop_padding(percussive, frames)
+        inverses = 1 / (degrees[0] + now), 1 / (degrees[1] + now / w)
+        return inverses[0], now * inverses[0], inverses[1], now / w * inverses[1]
 
-    return unroll(step, (target, target), n_iter, callback)
+    first, extent = terms(0), Extent.of(target, frames)
+
+    def run(parts: tuple[Tensor, Tensor], start: int, stop: int) -> tuple[Tensor, Tensor]:
+        now = (first,) if mu_final is None else tuple([terms(index) for index in range(start, stop)])
+        options = {"count": stop - start, "ranges": ranges, "norm": norm}
+        return _updates(squared, parts, now, extent, **options, keep=unroll.keeps(n_iter, target))
+
+    if callback is None and suits_chain(squared, first):
+        return unroll.in_runs(run, (target, target), n_iter, _RUN, needs_gradient(target, *first))
+    return unroll(lambda index, parts: run(parts, index, index + 1), (target, target), n_iter, callback)
 
 
 def long_range_objective(
@@ -157,7 +189,7 @@ def _checked(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, tuple[Sca
 
 def _harmonic_mask(energies: Tensor, frames: Tensor | None, *, gamma: Scalar, power: Scalar, **options: Any) -> Tensor:
     harmonic, percussive = smooth_parts(drop_padding(compress(energies, gamma), frames), frames, **options)
-    return power_share(energy(harmonic), energy(percussive), power / (2 * gamma))
+    return amplitude_share(harmonic, percussive, power / (2 * gamma))
 
 
 def long_range_hpss(
@@ -176,12 +208,14 @@ def long_range_hpss(
     callback: Callable[[int, Separation], object] | None = None,
     checkpoint: bool = False,
     grad_steps: int | None = None,
+    exact_gradient: bool = False,
 ) -> Separation:
     """The functional form of `LongRangeHPSS`.
 
     Args:
         spectrogram: Complex values or magnitudes, (..., freq, frames).
-        n_iter, ranges, gamma, w, mu, mu_final, sigma, norm, power, checkpoint, grad_steps: As in `LongRangeHPSS`.
+        n_iter, ranges, gamma, w, mu, mu_final, sigma, norm, power: As in `LongRangeHPSS`.
+        checkpoint, grad_steps, exact_gradient: Likewise.
         callback: Called after each update with its index and the two parts, on the scale of `spectrogram.abs() **
             gamma`.
         mask: Return the two masks, from 0 to 1, in place of the parts.
@@ -199,7 +233,8 @@ def long_range_hpss(
     levelled, scale = level_spectrogram(spectrogram)
     if callback is not None:
         fixed["callback"] = lambda index, parts: callback(index, Separation(*(p * scale**gamma for p in parts)))
-    harmonic = _harmonic_mask(energy(levelled), None, **fixed, **{k: v for k, (v, _) in continuous.items()})
+    energies = energy(levelled) if exact_gradient else damped_in_silence(energy(levelled), None)
+    harmonic = _harmonic_mask(energies, None, **fixed, **{k: v for k, (v, _) in continuous.items()})
     return apply_masks(spectrogram, harmonic, None, mask)
 
 
@@ -218,6 +253,7 @@ class LongRangeHPSS(MaskingSeparator):
         power: Exponent of the final mask, on the estimated magnitudes.
         n_fft, hop_length, win_length, window: The STFT, as in librosa. The default suits 44.1 kHz.
         checkpoint, grad_steps: Memory for gradients, as in `IterativeHPSS`.
+        exact_gradient: Do not damp the gradient in nearly silent frames.
         learnable: Which of "gamma", "w", "mu" and "power" to train.
 
     Returns:
@@ -229,6 +265,8 @@ class LongRangeHPSS(MaskingSeparator):
         >>> harmonic.shape
         torch.Size([2, 16000])
     """
+
+    exact_gradient = False  # for a layer that was pickled without it
 
     def __init__(
         self,
@@ -248,10 +286,12 @@ class LongRangeHPSS(MaskingSeparator):
         window: Window = "hann",
         checkpoint: bool = False,
         grad_steps: int | None = None,
+        exact_gradient: bool = False,
         learnable: Learnable = False,
     ) -> None:
         super().__init__(STFT(n_fft, hop_length, win_length, window))
         self.options, continuous = _checked(locals())
+        self.exact_gradient = exact_gradient
         self.settings = Settings(learnable, **continuous)
 
     @property
@@ -259,4 +299,5 @@ class LongRangeHPSS(MaskingSeparator):
         return self.options["n_iter"] * self.options["ranges"][0]
 
     def estimate(self, energies: Tensor, frames: Tensor | None) -> tuple[Tensor, None]:
+        energies = energies if self.exact_gradient else damped_in_silence(energies, frames)
         return _harmonic_mask(energies, frames, **self.options, **self.settings()), None

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.blocks import block_elements, has_values, in_blocks, is_captured, needs_gradient
+from ..kernels.formulas import fused
+from ..ops.blocks import block_elements, has_values, in_blocks, is_captured
 from ..ops.checks import HPSSError, check_tensor
 from ..ops.layer import Separation, Separator
 from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, scaled, widen
@@ -14,7 +15,8 @@ from ..ops.stft import STFT
 
 def refuse_negative(spectrogram: Tensor) -> None:
     """Magnitudes are never negative, and decibels are. Only a CPU's values can be looked at without a stall."""
-    if spectrogram.is_cpu and not spectrogram.is_complex() and has_values(spectrogram) and (spectrogram < 0).any():
+    can_look = spectrogram.is_cpu and not spectrogram.is_complex() and has_values(spectrogram) and spectrogram.numel()
+    if can_look and not spectrogram.amin() >= 0 and (spectrogram < 0).any():  # `amin` is quick, but fails on a NaN
         raise HPSSError("spectrogram has negative values; give magnitudes or complex values, not decibels")
 
 
@@ -27,8 +29,15 @@ def level_spectrogram(spectrogram: Tensor) -> tuple[Tensor, Tensor]:
     return wide / scale, scale
 
 
+@fused
+def _both_parts(spectrogram: Tensor, harmonic: Tensor) -> tuple[Tensor, Tensor]:
+    return spectrogram * harmonic, spectrogram * (1 - harmonic)
+
+
 def apply_masks(spectrogram: Tensor, harmonic: Tensor, percussive: Tensor | None, mask: bool) -> Separation:
     """What a functional form returns. `percussive` of `None` is the rest of each bin."""
+    if percussive is None and not mask:
+        return Separation(*(narrow(part, spectrogram.dtype) for part in _both_parts(spectrogram, harmonic)))
     masks = (harmonic, 1 - harmonic if percussive is None else percussive)
     if mask:
         return Separation(*(m.to(spectrogram.real.dtype) for m in masks))
@@ -97,11 +106,7 @@ class MaskingSeparator(Separator):
         else:
             budget = block_elements(signal, self.piece_bins) * 2 * self.stft.hop_length // self.stft.n_fft
             rows = signal.reshape(-1, signal.shape[-1])
-            if needs_gradient(signal, *self.parameters()):  # whole items only: a slice's gradient is full-sized
-                groups = [self._invert(group, None) for group in rows.split(max(1, budget // rows.shape[-1]))]
-                parts = [torch.cat(pieces) for pieces in zip(*groups)]
-            else:
-                parts = in_blocks(self._invert, [rows], halo=self.context, max_elements=budget, multiple=self.stride)
+            parts = in_blocks(self._invert, rows, halo=self.context, max_elements=budget, multiple=self.stride)
             parts = [part.reshape(signal.shape) for part in parts]
         rest: Any = signal - parts[0] if len(parts) == 1 else signal - parts[0] - parts[1]
         if len(parts) == 1:  # the percussive part is the rest, which leaves no residual

@@ -31,6 +31,8 @@ class Check(NamedTuple):
     output_db: float | None = None
     gradient_db: float | None = None
     seconds: float | None = None
+    training_seconds: float | None = None
+    """Forward and backward."""
     problem: str | None = None
 
 
@@ -85,8 +87,12 @@ def _check(name: str, signal: Tensor, device: torch.device) -> Check:
     output_db, gradient_db = map(_agreement, actual, expected)
     layer, signal = create(name, sample_rate=rate).to(device), signal.to(device)
     agrees = output_db >= LEAST_OUTPUT_DB and gradient_db >= LEAST_GRADIENT_DB
-    seconds = _best_time(lambda: layer(signal).harmonic.sum().item())  # reading a value waits for the device
-    return Check(name, output_db, gradient_db, seconds, None if agrees else "it differs from the CPU")
+    leaf = signal.clone().requires_grad_()
+    # Reading a value waits for the device.
+    with torch.no_grad():
+        seconds = _best_time(lambda: layer(signal).harmonic.sum().item())
+    training = _best_time(lambda: torch.autograd.grad(layer(leaf).harmonic.square().sum(), leaf)[0].sum().item())
+    return Check(name, output_db, gradient_db, seconds, training, None if agrees else "it differs from the CPU")
 
 
 def _output_and_gradient(layer: Any, signal: Tensor, rate: int) -> tuple[Tensor, Tensor]:
@@ -104,9 +110,8 @@ def _agreement(actual: Tensor, expected: Tensor) -> float:
 def _best_time(run: Callable[[], object]) -> float:
     """The first run may compile kernels."""
     spent = []
-    for _ in range(3):
+    for _ in range(2):
         start = time.perf_counter()
-        with torch.no_grad():
-            run()
+        run()
         spent.append(time.perf_counter() - start)
     return min(spent)

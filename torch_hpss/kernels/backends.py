@@ -2,14 +2,17 @@
 
 import importlib.util
 import os
+import threading
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
+from torch.autograd import forward_ad
 
 
 class Backend(NamedTuple):
@@ -25,6 +28,8 @@ BACKENDS = {"cpu": Backend("llvm", "cpu", "llvmlite", False), "cuda": Backend("t
 _enabled = os.environ.get("TORCH_HPSS_KERNELS") != "0"
 _failed: set[str] = set()
 _checked: set[Hashable] = set()
+_this_thread = threading.local()
+_SINGLE_PRECISION = {torch.float32, torch.complex64}
 _PROBE_SIZE = 272
 """Along each of the last two axes: over twice the longest median, and more than a block of threads."""
 
@@ -91,6 +96,51 @@ def _is_installed(package: str) -> bool:
 def backend_module(device_type: str, name: str) -> Any:
     """Our module of that `name` for the device. Importing it is what loads the compiler."""
     return importlib.import_module(f".{BACKENDS[device_type].package}.{name}", __package__)
+
+
+def can_fuse(*arguments: object) -> bool:
+    """Whether a kernel may be given these, and no gradient is wanted of them."""
+    return suit_kernels(*arguments) and not records_gradient(arguments)
+
+
+def suit_kernels(*arguments: object) -> bool:
+    """Whether these are numbers, and single-precision tensors on a device with kernels, with no compiler to serve."""
+    if torch.compiler.is_compiling() or torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
+        return False
+    device = None
+    for x in arguments:
+        if isinstance(x, Tensor):
+            if x.dtype not in _SINGLE_PRECISION or not is_plain(x) or (device is not None and x.device != device):
+                return False
+            device = device or x.device
+    if device is None or getattr(_this_thread, "tensor_forms", False):
+        return False
+    return has_kernels(device.type) and forward_ad._current_level < 0
+
+
+def records_gradient(arguments: Sequence[object]) -> bool:
+    return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in arguments)
+
+
+@contextmanager
+def tensor_forms() -> Iterator[None]:
+    """Formulas run as they are written, in this thread alone."""
+    before, _this_thread.tensor_forms = getattr(_this_thread, "tensor_forms", False), True
+    try:
+        yield
+    finally:
+        _this_thread.tensor_forms = before
+
+
+@contextmanager
+def as_outside_operators(*, autograd: bool = False) -> Iterator[None]:
+    """For the body of an operator. There torch switches autograd off, and under a dispatch mode it ignores `conj`."""
+    keys = ["Conjugate", "Negative", "ZeroTensor"]
+    keys += ["AutogradFunctionality", "AutogradOther", "AutogradNestedTensor", "ADInplaceOrView"] * autograd
+    with ExitStack() as stack:
+        for key in keys:
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, key), False))
+        yield
 
 
 def is_plain(x: Tensor) -> bool:
@@ -161,7 +211,9 @@ def _compare(kernel: Form, tensor_form: Form, inputs: Sequence[Tensor], toleranc
     generator = torch.Generator(inputs[0].device).manual_seed(0)
     probes = [_probe(x, generator) for x in inputs]
     for actual, expected in zip(kernel(probes), tensor_form(probes), strict=True):
-        if not (actual - expected).abs().max() <= tolerance * expected.abs().max():
+        close = (actual - expected).abs() <= tolerance * expected.abs().max()
+        # A gradient jumps where a clamp sets in, and rounding may put a rare value on the other side.
+        if (~close).sum() > (close.numel() // 10_000 if tolerance else 0):
             raise ArithmeticError("a kernel's result differs from the tensor form's")
 
 

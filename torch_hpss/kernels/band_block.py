@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import backends
-from .formulas import can_fuse
+from .backends import can_fuse
 
 _MAX_FRAME_SIZE = 2048
 """Bands times channels. The kernel keeps about fifty such frames on the stack."""

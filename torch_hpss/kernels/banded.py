@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from . import backends
-from .formulas import can_fuse, planned
+from .backends import can_fuse
+from .formulas import planned
 
 _MAX_BINS = 1024
 

@@ -1,20 +1,18 @@
-"""`fused`: run an elementwise formula on tensors as one kernel."""
+"""`fused`: run an elementwise formula on tensors as one kernel, and its gradient as another."""
 
-from ast import literal_eval
 from collections.abc import Callable, Sequence
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, TypeVar, cast
 
-import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from .backends import has_kernels, is_plain, is_watched
-from .graph import Symbol
-from .plans import FORMULAS, Plan, copy_all, plan_for
+from .backends import can_fuse, records_gradient, suit_kernels
+from .calls import formula_name, register
+from .chains.chain import run_chain
+from .chains.recording import Slot
+from .plans import Plan, copy_all, plan_for
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_SINGLE_PRECISION = {torch.float32, torch.complex64}
 
 
 def fused(formula: _Function) -> _Function:
@@ -22,23 +20,25 @@ def fused(formula: _Function) -> _Function:
 
     Its positional arguments are floats, or tensors that broadcast together. Keyword arguments are literals, and each
     new value compiles a new kernel. It returns a tensor or a tuple of them, each of the full broadcast shape
-    or summed along its last axis. It may use what the symbols in `graph` have, and other fused formulas.
+    or summed along one axis. It may use what the symbols in `graph` have, and other fused formulas.
 
-    The tensor form runs whenever `can_fuse` says no.
+    The tensor form runs whenever `suit_kernels` says no.
     """
-    FORMULAS[_name(formula)] = formula
+    name = register(formula)
 
     @wraps(formula)
     def run(*arguments: Any, **constants: Any) -> Any:
-        if not can_fuse(*arguments):
+        if not suit_kernels(*arguments):
+            for x in arguments:
+                if isinstance(x, Slot):
+                    return x.recorder.formula(name, arguments, constants)
             return formula(*arguments, **constants)
         plan, tensors, numbers = planned(formula, arguments, constants)
         if not plan.pays:
             return formula(*arguments, **constants)
-        if is_watched(tensors[0]):
-            _operator(tensors, numbers, repr(tuple(plan.call)), results := plan.allocate())
-        else:
-            results = plan.run(tensors, numbers)
+        if records_gradient(tensors):
+            return run_chain(run, arguments, constants, keep=False)
+        results = plan.run(tensors, numbers)
         return tuple(results) if plan.returns_tuple else results[0]
 
     return cast(_Function, run)
@@ -51,8 +51,6 @@ def bind(formula: Callable[..., Any], *arguments: Any, out: Sequence[Tensor], **
     """
     if can_fuse(*arguments) and not any(isinstance(x, Tensor) and (x.is_conj() or x.is_neg()) for x in arguments):
         plan, tensors, numbers = planned(formula, arguments, constants)
-        if plan.pays and is_watched(tensors[0]):
-            return partial(_operator, tensors, numbers, repr(tuple(plan.call)), list(out))
         if plan.pays:
             return plan.bind(tensors, numbers, out)
 
@@ -61,10 +59,6 @@ def bind(formula: Callable[..., Any], *arguments: Any, out: Sequence[Tensor], **
         copy_all(out, results if isinstance(results, tuple) else [results])
 
     return unbound
-
-
-def _name(formula: Callable[..., Any]) -> str:
-    return f"{formula.__module__}.{formula.__qualname__}"
 
 
 def planned(
@@ -78,26 +72,5 @@ def planned(
         else:
             numbers.append(x)
             kinds += "n"
-    return plan_for((_name(formula), kinds, tuple(constants.items())), tensors), tensors, numbers
-
-
-def can_fuse(*arguments: object) -> bool:
-    """Whether these are single-precision tensors on a device with kernels, with no gradient or compiler to serve."""
-    if torch.compiler.is_compiling() or torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
-        return False
-    device = None
-    for x in arguments:
-        if isinstance(x, Symbol):
-            return False
-        if isinstance(x, Tensor):
-            if x.dtype not in _SINGLE_PRECISION or not is_plain(x):
-                return False
-            if (x.requires_grad and torch.is_grad_enabled()) or (device is not None and x.device != device):
-                return False
-            device = device or x.device
-    return device is not None and has_kernels(device.type) and forward_ad._current_level < 0
-
-
-@torch.library.custom_op("torch_hpss::formula", mutates_args=["out"])
-def _operator(tensors: list[Tensor], numbers: list[float], call: str, out: list[Tensor]) -> None:
-    plan_for(literal_eval(call), tensors).bind(tensors, numbers, out)()
+    call = (formula_name(formula), kinds, tuple(constants.items()), None)
+    return plan_for(call, tensors), tensors, numbers

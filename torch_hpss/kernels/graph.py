@@ -7,6 +7,9 @@ records what it would compute.
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+Shift = tuple[int, int]
+"""Distances along axes -2 and -1."""
+
 
 class Step(NamedTuple):
     operation: str
@@ -21,11 +24,12 @@ class Program(NamedTuple):
     """Each step with its position, in an order in which they can run."""
     outputs: tuple[int, ...]
 
-    def evaluate(self, operations: Mapping[str, Any]) -> list[Any]:
-        """Run the steps with a function for each operation, which may compute a value or write code."""
-        values: dict[int, Any] = {}
+    def evaluate(self, operations: Mapping[str, Any], known: Mapping[int, Any] | None = None) -> list[Any]:
+        """Run the steps that are not `known`, with a function for each operation. It may compute, or write code."""
+        values = dict(known or {})
         for position, step in self.steps:
-            values[position] = operations[step.operation](*(values[i] for i in step.inputs), *step.details)
+            if position not in values:
+                values[position] = operations[step.operation](*(values[i] for i in step.inputs), *step.details)
         return [values[position] for position in self.outputs]
 
     def details_of(self, operation: str) -> list[tuple[Any, ...]]:
@@ -42,6 +46,25 @@ class Graph:
         symbols = [x if isinstance(x, Real) else self.record("constant", details=(float(x),)) for x in inputs]
         step = Step(operation, tuple(symbol.position for symbol in symbols), details)
         return Real(self, step, self._positions.setdefault(step, len(self._positions)))
+
+    def symbol(self, position: int) -> "Real":
+        """That of an earlier step."""
+        return Real(self, list(self._positions)[position], position)
+
+    def load(self, operand: int, part: int = 0, shift: Shift = (0, 0)) -> "Real":
+        """An input's value. `part` is 1 for the imaginary part of a complex one."""
+        return self.record("load", details=(operand, part, shift))
+
+    def replay(self, program: Program) -> dict[int, "Real"]:
+        """Record the values of `program`, less the steps that only steer gradients. Gives each position's symbol."""
+        values: dict[int, Real] = {}
+        for position, step in program.steps:
+            inputs = [values[i] for i in step.inputs]
+            if step.operation == "detach" or (step.operation == "select" and inputs[2].step == inputs[3].step):
+                values[position] = inputs[-1]
+            else:
+                values[position] = self.record(step.operation, *inputs, details=step.details)
+        return values
 
     def program(self, outputs: Sequence["Real"]) -> Program:
         """The steps that `outputs` depend on."""
@@ -78,8 +101,15 @@ class Symbol:
     def lerp(self: Any, end: Any, weight: Any) -> Any:
         return self + (end - self) * weight
 
-    def detach(self) -> Any:
-        return self
+
+class Comparison(Symbol):
+    """`larger > smaller`, for `torch.where`."""
+
+    def __init__(self, larger: "Real", smaller: "Real | float") -> None:
+        self.larger, self.smaller = larger, smaller
+
+    def where(self, if_true: "Real | float", if_false: "Real | float") -> "Real":
+        return self.larger.graph.record("select", self.larger, self.smaller, if_true, if_false)
 
 
 class Real(Symbol):
@@ -99,6 +129,8 @@ class Real(Symbol):
         return self.graph.record("subtract", other, self)
 
     def __truediv__(self, other: Any) -> "Real":
+        if isinstance(other, Real) and other.step.operation == "sqrt":  # a CPU is quicker at this than at either
+            return self * self.graph.symbol(other.step.inputs[0]).rsqrt()
         return self.graph.record("divide", self, other)
 
     def __rtruediv__(self, other: float) -> "Real":
@@ -108,11 +140,18 @@ class Real(Symbol):
         """For a positive base."""
         return (self.log() * exponent).exp()
 
+    def __gt__(self, other: "Real | float") -> Comparison:
+        return Comparison(self, other)
+
+    def detach(self) -> "Real":
+        return self.graph.record("detach", self)
+
     def sqrt(self) -> "Real":
         return self.graph.record("sqrt", self)
 
     def rsqrt(self) -> "Real":
-        return 1 / self.sqrt()
+        """For finite numbers of 1e-37 or more."""
+        return self.graph.record("rsqrt", self)
 
     def log(self) -> "Real":
         """For finite numbers of 1e-37 or more."""
@@ -122,7 +161,7 @@ class Real(Symbol):
         return self.graph.record("exp", self)
 
     def sigmoid(self) -> "Real":
-        return 1 / (1 + (-self).exp())
+        return self.graph.record("sigmoid", self)
 
     def minimum(self, other: "Real | float") -> "Real":
         return self.graph.record("minimum", self, other)
@@ -133,10 +172,10 @@ class Real(Symbol):
     clamp_max, clamp_min = minimum, maximum
 
     def sum(self, dim: int, keepdim: bool) -> "Real":
-        """Along axis -1, keeping it. It must be the last step to each of a formula's results, or to none."""
-        if (dim, keepdim) != (-1, True):
-            raise TypeError("a fused formula can only sum along its last axis, and keep it")
-        return self.graph.record("sum", self)
+        """Along axis -1 or -2, keeping it. It must be the last step to a result, and a formula's sums share an axis."""
+        if dim not in (-1, -2) or not keepdim:
+            raise TypeError("a fused formula can only sum along one of its last two axes, and keep it")
+        return self.graph.record("sum", self, details=(dim,))
 
     def complex(self, imag: "Real") -> "Complex":
         return Complex(self, imag)
@@ -150,7 +189,7 @@ class Real(Symbol):
             raise TypeError("a fused formula can read the neighbours of its inputs only")
         operand, part, shifts = self.step.details
         shifts = (shifts[0] + distance, shifts[1]) if dim == -2 else (shifts[0], shifts[1] + distance)
-        return self.graph.record("load", details=(operand, part, shifts))
+        return self.graph.load(operand, part, shifts)
 
 
 class Complex(Symbol):
@@ -177,11 +216,19 @@ class Complex(Symbol):
     def conj(self) -> "Complex":
         return Complex(self.real, -self.imag)
 
+    def shifted(self, dim: int, distance: int) -> "Complex":
+        return Complex(self.real.shifted(dim, distance), self.imag.shifted(dim, distance))
+
     def sum(self, dim: int, keepdim: bool) -> "Complex":
         return Complex(self.real.sum(dim, keepdim), self.imag.sum(dim, keepdim))
 
     def abs(self) -> Real:
-        return (self.real * self.real + self.imag * self.imag).sqrt()
+        """Its gradient is zero at zero, as torch's is."""
+        squared = self.real * self.real + self.imag * self.imag
+        return (squared > 0).where(squared, squared.detach()).sqrt()
+
+    def detach(self) -> "Complex":
+        return Complex(self.real.detach(), self.imag.detach())
 
     def is_complex(self) -> bool:
         return True

@@ -13,7 +13,7 @@ from .graph import Program
 class Operand(NamedTuple):
     is_complex: bool
     varies: bool
-    """Along a row. If not, one value serves the whole row."""
+    """Along a row. If not, one value serves the whole row; or for an output, it is the row's sum."""
 
 
 class Formula(NamedTuple):
@@ -29,17 +29,22 @@ class Formula(NamedTuple):
 
     @property
     def summing(self) -> bool:
-        """Whether each output holds one sum for each row."""
+        """Whether any output holds one sum for each row."""
         return bool(self.program.details_of("sum"))
 
     def in_grid(self, shifts: tuple[int, int]) -> tuple[int, int]:
         """Shifts along axes -2 and -1 as shifts in rows and columns."""
         return (shifts[1], shifts[0]) if self.transposed else shifts
 
-    def reach(self) -> tuple[int, int]:
-        """The furthest rows and columns that it reads."""
-        rows, columns = zip(*(self.in_grid(shifts) for *_, shifts in self.program.details_of("load")))
-        return max(map(abs, rows)), max(map(abs, columns))
+    def reach(self, operand: int | None = None) -> tuple[int, int]:
+        """The furthest rows and columns that it reads, of one operand or of any."""
+        loads = [self.in_grid(shift) for index, _, shift in self.program.details_of("load") if operand in (None, index)]
+        return max((abs(rows) for rows, _ in loads), default=0), max((abs(columns) for _, columns in loads), default=0)
+
+    def output_parts(self) -> list[tuple[int, int]]:
+        """The operand and the part that each of the program's outputs goes to."""
+        outputs = range(self.inputs, len(self.operands))
+        return [(index, part) for index in outputs for part in range(1 + self.operands[index].is_complex)]
 
 
 class Grid(NamedTuple):
@@ -60,6 +65,24 @@ class Layout(NamedTuple):
     strides: Sequence[int]
     dtype: torch.dtype
 
+    def allocate(self, device: torch.device) -> Tensor:
+        return torch.empty_strided(self.shape, self.strides, dtype=self.dtype, device=device)
+
+
+def layout_of(x: Tensor) -> Layout:
+    return Layout(x.shape, x.stride(), x.dtype)
+
+
+def laid_out(x: Tensor, layout: Layout) -> Tensor:
+    """`x` with the strides of `layout`, as a copy if need be."""
+    if x.stride() == layout.strides:
+        return x
+    if all(size == 1 or actual == wanted for size, actual, wanted in zip(layout.shape, x.stride(), layout.strides)):
+        return x.as_strided(layout.shape, layout.strides)
+    unrepeated = tuple(slice(None if stride else 1) for stride in layout.strides)
+    (copy := layout.allocate(x.device))[unrepeated] = x[unrepeated]
+    return copy
+
 
 def is_transposed(layout: Layout) -> bool:
     """Whether axis -2 is the better one for columns."""
@@ -79,8 +102,17 @@ def grid_strides(layout: Layout, transposed: bool) -> tuple[int, ...]:
     return grid_order([0 if size == 1 else stride for size, stride in zip(*layout[:2])], 0, transposed)
 
 
-def dense_strides(shape: Sequence[int], transposed: bool) -> tuple[int, ...]:
+def has_gaps(layout: Layout, transposed: bool) -> bool:
+    """Whether its columns lie apart in memory, so that a kernel needs a copy."""
+    return grid_strides(layout, transposed)[3] > 1
+
+
+def dense_layout(shape: Sequence[int], dtype: torch.dtype, transposed: bool) -> Layout:
     """Of a new tensor with contiguous columns."""
+    return Layout(tuple(shape), _dense_strides(shape, transposed and len(shape) > 1), dtype)
+
+
+def _dense_strides(shape: Sequence[int], transposed: bool) -> tuple[int, ...]:
     order = list(range(len(shape)))
     if transposed:
         order[-2:] = order[-1], order[-2]
@@ -88,6 +120,13 @@ def dense_strides(shape: Sequence[int], transposed: bool) -> tuple[int, ...]:
     for axis in reversed(order):
         strides[axis], step = step, step * shape[axis]
     return tuple(strides)
+
+
+def with_four_axes(tensors: Sequence[Tensor]) -> tuple[list[Tensor], tuple[int, ...]]:
+    """Tensors of more axes with the leading ones broadcast and merged into one, and the sizes of those."""
+    leading = broadcast([x.shape[:-3] for x in tensors])
+    padded = [x[(None,) * (len(leading) + 3 - x.ndim)] for x in tensors]
+    return [x.expand(*leading, -1, -1, -1).flatten(0, -4) for x in padded], leading
 
 
 def broadcast(shapes: Sequence[Sequence[int]]) -> tuple[int, ...]:

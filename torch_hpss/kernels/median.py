@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import backends
-from .formulas import can_fuse
+from .backends import can_fuse
 from .network import MAX_SIZE
 
 

@@ -23,6 +23,8 @@ from torch import Tensor, nn
 
 _PLAIN = (Number, str, bytes, PurePath, enum.Enum, range, slice, torch.dtype, np.generic, types.NoneType)
 _MODULE_BOOKKEEPING = {*vars(nn.Module()), "_compiled_call_impl"}
+_DECIDE_NO_RESULT = ("callback", "exact_gradient")
+"""In our layers. Nor does their private state."""
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 _before_running: dict[str, str] = {}
@@ -128,8 +130,10 @@ def _contents_of_module(module: nn.Module) -> list[Any]:
     settings = {name: x for name, x in vars(module).items() if name not in _MODULE_BOOKKEEPING}
     if isinstance(module, torch.jit.ScriptModule):
         settings = {"code": getattr(module, "code", None)}
-    elif type(module).__module__.startswith("torch_hpss."):  # our private state and callbacks decide no result
-        settings = {name: x for name, x in settings.items() if not name.startswith("_") and name != "callback"}
+    elif type(module).__module__.startswith("torch_hpss."):
+        settings = {
+            name: x for name, x in settings.items() if not name.startswith("_") and name not in _DECIDE_NO_RESULT
+        }
     return [type(module), settings, tensors, dict(module.named_children())]
 
 

@@ -98,6 +98,9 @@ class WrappedModel(Separator):
     def stride(self) -> int:
         return self.hop
 
+    def _calls_users_code(self) -> bool:
+        return True
+
     def extra_repr(self) -> str:
         return f"{self.name}, sample_rate={self.sample_rate}, channels={self.channels}"
 

@@ -65,31 +65,28 @@ def in_groups(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor
 
 
 def in_blocks(
-    function: Callable[..., Sequence[Tensor]],
-    inputs: Sequence[Tensor],
-    *,
-    halo: int,
-    max_elements: int,
-    multiple: int = 1,
+    function: Callable[[Tensor], Sequence[Tensor]], rows: Tensor, *, halo: int, max_elements: int, multiple: int
 ) -> list[Tensor]:
-    """`function(*inputs)`, taken over pieces of the first (item) and last (time) axes.
+    """`function(rows)`, taken over pieces of both axes of (item, time). Its results have that shape too.
 
     An output position may depend on `halo` positions either side. Each piece holds about `max_elements` elements,
-    or more where the halo would otherwise be over a quarter of the work. Outputs have the first input's shape.
+    or more where the halo would otherwise be over a quarter of the work, and starts at a multiple of `multiple`.
     """
-    first = inputs[0]
-    if first.numel() <= max_elements:
-        return list(function(*inputs))
-    items, size = first.shape[0], first.shape[-1]
-    height = first.numel() // (items * size)
+    if rows.numel() <= max_elements:
+        return list(function(rows))
     halo = -(-halo // multiple) * multiple
-    times = spans(size, max(max_elements // height, 8 * halo), multiple)
-    results: list[Tensor] = []
-    for group in spans(items, max_elements // (height * times[0].stop)):
-        for time in times:
-            start = max(0, time.start - halo)
-            pieces = function(*(x[group, ..., start : time.stop + halo] for x in inputs))
-            results = results or [torch.empty_like(first) for _ in pieces]
-            for result, piece in zip(results, pieces):
-                result[group, ..., time] = piece[..., time.start - start : time.stop - start]
-    return results
+    size = spans(rows.shape[1], max(max_elements, 8 * halo), multiple)[0].stop
+
+    def along_time(group: Tensor) -> Sequence[Tensor]:
+        if size == rows.shape[1]:
+            return function(group)
+        pieces, results = group.split(size, 1), []  # a slice's gradient would be as large as the whole
+        for index, piece in enumerate(pieces):
+            before = [earlier[:, size - halo :] for earlier in pieces[max(0, index - 1) : index]]
+            after = [later[:, :halo] for later in pieces[index + 1 : index + 2]]
+            parts = function(torch.cat([*before, piece, *after], 1))
+            results.append([part.narrow(1, halo * len(before), piece.shape[1]) for part in parts])
+        return [torch.cat(parts, 1) for parts in zip(*results)]
+
+    groups = [along_time(group) for group in rows.split(spans(len(rows), max_elements // size)[0].stop)]
+    return [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*groups)]

@@ -6,7 +6,8 @@ from operator import add
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.formulas import can_fuse, fused
+from ..kernels.backends import can_fuse
+from ..kernels.formulas import fused
 from .neighbours import shifted
 
 _MAX_FUSED_OVERLAP = 16

@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils import _pytree
 
 from .checks import check_waveform, item_lengths
+from .compiling import CompiledWhole
 from .levels import drop_padding, full_precision, narrow, peak_scale, widen
 from .parameters import reset_submodules
 
@@ -42,7 +43,7 @@ for _result in (Separation, SeparationWithResidual, SeparationWithVocal):  # or 
     _pytree._register_namedtuple(_result, serialized_type_name=f"torch_hpss.{_result.__name__}")
 
 
-class Separator(nn.Module):
+class Separator(CompiledWhole):
     """A waveform in, a named tuple of waveforms of the same shape out."""
 
     axes: tuple[str, ...] = ("time",)
@@ -85,6 +86,10 @@ class Separator(nn.Module):
         Returns:
             A named tuple of parts, `harmonic` first and `percussive` second, each of the waveform's shape and type.
         """
+        if self._compiles_whole():
+            check_waveform(waveform, self.axes)
+            item_lengths(lengths, waveform, len(self.axes))
+            return self.result(*self._call_whole(waveform, lengths, waveform.shape, len(self.result._fields)))
         signal, scale, ends = self.prepare(waveform, lengths)
         with full_precision(signal):
             parts = self.separate(signal, ends)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.formulas import fused
+from ..kernels.graph import Symbol
 from .blocks import apply_own_gradient, needs_gradient
 
 FREQ, TIME = -2, -1
@@ -19,7 +20,7 @@ _FAINT = 1e-17
 
 def stop_faint_gradients(x: Tensor, level: Tensor | None = None) -> Tensor:
     """`x`, with no gradient where `level`, or else `x` itself, is 170 dB under the peak."""
-    if not (isinstance(x, Tensor) and x.requires_grad and needs_gradient(x)):
+    if not (isinstance(x, Symbol) or (isinstance(x, Tensor) and x.requires_grad and needs_gradient(x))):
         return x
     return torch.where((x if level is None else level) > _FAINT, x, x.detach())
 

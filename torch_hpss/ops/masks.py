@@ -1,22 +1,24 @@
 """Masks that share each bin between two estimates."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..kernels.chains.chain import chained
 from ..kernels.formulas import fused
-from .blocks import apply_own_gradient, needs_gradient
+from ..kernels.graph import Symbol
+from .blocks import needs_gradient
 from .checks import Scalar
 from .levels import FLOOR, FREQ, energy, stop_faint_gradients
 from .median import median_over_time, sliding_median
+from .stages import Extent, medians
 
 
 @fused
 def share(own: Tensor, other: Tensor) -> Tensor:
     """own / (own + other), and one half where both are silent."""
-    if needs_gradient(own, other):
+    if isinstance(own, Symbol) or needs_gradient(own, other):
         total = own.detach() + other.detach()
         own, other = stop_faint_gradients(own, total), stop_faint_gradients(other, total)
     lifted = own + FLOOR
@@ -32,6 +34,22 @@ def _log_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
 def power_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
     """`share` of both raised to `power`. It is twice as fast as `soft_mask`, and differs only near silence."""
     return share(own, other) if isinstance(power, float) and power == 1 else _log_share(own, other, power)
+
+
+@fused
+def _share_of_squares(own: Tensor, other: Tensor) -> Tensor:
+    return share(own * own, other * other)
+
+
+@fused
+def _log_share_of_squares(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
+    return _log_share(own * own, other * other, power)
+
+
+def amplitude_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
+    """`power_share` of the squares of both."""
+    is_plain = isinstance(power, float) and power == 1
+    return _share_of_squares(own, other) if is_plain else _log_share_of_squares(own, other, power)
 
 
 def _safe_power(base: Tensor, power: Scalar) -> Tensor:
@@ -63,39 +81,15 @@ def steady_share(harmonic: Tensor, percussive: Tensor, kernel_size: tuple[int, i
 
 def steady_part(spectrogram: Tensor, kernel_size: tuple[int, int], frames: Tensor | None) -> Tensor:
     """A complex spectrogram under the `steady_share` of its own energies: median HPSS at its default settings."""
+    return _steady_part(spectrogram, Extent.of(spectrogram.real, frames), tuple(kernel_size), keep=True)
+
+
+@chained
+def _steady_part(spectrogram: Tensor, extent: Extent, kernel_size: tuple[int, int]) -> Tensor:
     energies = energy(spectrogram)
-    medians = median_over_time(energies, kernel_size[0], frames), sliding_median(energies, kernel_size[1], FREQ)
-    return apply_own_gradient(_Shared, spectrogram, *medians)
+    return _shared(spectrogram, *medians(energies, energies, kernel_size, extent))
 
 
 @fused
 def _shared(z: Tensor, own: Tensor, other: Tensor) -> Tensor:
     return z * share(own, other)
-
-
-@fused
-def _shared_gradients(z: Tensor, own: Tensor, other: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    own, other = stop_faint_gradients(own), stop_faint_gradients(other)
-    total = own + other + 2 * FLOOR
-    mask, rest = (own + FLOOR) / total, (other + FLOOR) / total
-    along_z = torch.addcmul(grad.real * z.real, grad.imag, z.imag)
-    return grad * mask, along_z * rest / total, -along_z * mask / total
-
-
-class _Shared(torch.autograd.Function):
-    """`z * share(own, other)`, with one pass forward and one back."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(z: Tensor, own: Tensor, other: Tensor) -> Tensor:
-        return _shared(z, own, other)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        z, own, other = ctx.saved_tensors
-        return _shared_gradients(z, own, other, grad)

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.backends import is_watched
-from ..kernels.formulas import can_fuse
+from ..kernels.backends import can_fuse, is_watched
 from ..kernels.median import fused_gradient, fused_slide, has_gradient_kernel, has_kernel
 from ..kernels.network import MAX_SIZE, largest_tile, median_network
 from .blocks import block_elements, is_traced, needs_gradient, spans
@@ -115,18 +114,29 @@ class _LocatedLater(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        def scattered(x: Tensor, grad: Tensor) -> Tensor:
-            return torch.zeros_like(x).scatter_add(1, _slide(x.detach(), ctx.size, ctx.signed, True), grad)
+        return _spread(grad, ctx.saved_tensors[0], ctx.size, ctx.signed), None, None
 
-        return fused_gradient(ctx.saved_tensors[0], ctx.size, grad, scattered), None, None
+
+def _spread(grad: Tensor, x: Tensor, size: int, signed: bool) -> Tensor:
+    """The gradient of (batch, length, width) from that of its medians."""
+
+    def scattered(x: Tensor, grad: Tensor) -> Tensor:
+        return torch.zeros_like(x).scatter_add(1, _slide_once(x.detach(), size, signed, True), grad)
+
+    return fused_gradient(x, size, grad, scattered)
+
+
+def _slide_once(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
+    """`_slide`, as one operator for whatever traces or watches it."""
+    as_operator = is_traced() or (is_watched(x) and has_kernel(x, size))
+    return (_slide_operator if as_operator else _slide)(x, size, signed, locate)
 
 
 def _slide_with_gradient(x: Tensor, size: int, signed: bool) -> Tensor:
     if not is_traced() and needs_gradient(x) and can_fuse(x.detach()) and has_gradient_kernel(x, size):
         return _LocatedLater.apply(x, size, signed)
     locate = needs_gradient(x) or torch.compiler.is_exporting() or torch.jit.is_tracing()  # a graph may get a gradient
-    as_operator = is_traced() or (is_watched(x) and has_kernel(x, size))
-    result = (_slide_operator if as_operator else _slide)(x.detach(), size, signed, locate)
+    result = _slide_once(x.detach(), size, signed, locate)
     if not locate:
         return result
     # Gathering in memory order keeps the layout, and with it the speed of whatever follows.
@@ -159,6 +169,15 @@ def sliding_median(x: Tensor, size: int, dim: int, *, signed: bool = False) -> T
     is_for_onnx = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
     result = _slide_for_onnx(rows, size) if is_for_onnx else _slide_with_gradient(rows, size, signed)
     return result.reshape(x.shape) if x.ndim == 1 else result.reshape(moved.shape).movedim(-2, dim)
+
+
+def sliding_median_gradient(grad: Tensor, x: Tensor, size: int, dim: int) -> Tensor:
+    """Of a non-negative `x` with two axes or more, from that of its `sliding_median`."""
+    if size == 1:
+        return grad.clone()
+    moved = [tensor.movedim(dim, -2) for tensor in (grad, x)]
+    rows = [tensor.reshape(-1, *tensor.shape[-2:]) for tensor in moved]
+    return _spread(rows[0], rows[1], size, False).reshape(moved[0].shape).movedim(-2, dim)
 
 
 def median_of(*values: Any) -> Tensor:

@@ -74,7 +74,8 @@ def ones_along(x: Tensor, dim: int, frames: Tensor | None = None) -> Tensor:
 
 
 @fused
-def _centred_sum(x: Tensor, *, size: int, dim: int) -> Tensor:
+def centred_sum(x: Tensor, *, size: int, dim: int) -> Tensor:
+    """The sum of `size` values around each. A fused formula may call it on its inputs."""
     if isinstance(x, Real):
         return _sum_of_shifts(x, dim, range(-(size // 2), (size + 1) // 2))
     return run_sums(pad_axis(x, dim, size // 2, (size - 1) // 2), size, dim)
@@ -82,12 +83,12 @@ def _centred_sum(x: Tensor, *, size: int, dim: int) -> Tensor:
 
 @fused
 def _centred_mean(x: Tensor, counts: Tensor, *, size: int, dim: int) -> Tensor:
-    return _centred_sum(x, size=size, dim=dim) / counts.clamp_min(1)
+    return centred_sum(x, size=size, dim=dim) / counts.clamp_min(1)
 
 
 def moving_average(x: Tensor, size: int, dim: int, frames: Tensor | None = None) -> Tensor:
     """The mean of those among `size` centred values that exist."""
     if size == 1:
         return x
-    counts = _centred_sum(ones_along(x, dim, frames), size=size, dim=dim)
+    counts = centred_sum(ones_along(x, dim, frames), size=size, dim=dim)
     return _centred_mean(drop_padding(x, frames) if dim == TIME else x, counts, size=size, dim=dim)

@@ -1,9 +1,11 @@
 """Precision that holds whatever torch's global switches say, and on devices that have no float64."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .blocks import is_captured
+from .blocks import apply_own_gradient, is_captured
 
 WITHOUT_FLOAT64 = ("mps",)
 
@@ -18,13 +20,31 @@ def rounds_products() -> bool:
     return torch.get_float32_matmul_precision() != "highest"
 
 
+class _ContiguousGradient(torch.autograd.Function):
+    """Given a gradient with gaps in its matrices, a CPU's backward pass would copy and multiply them one at a time."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return x
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return grad.contiguous()
+
+
 def matmul(first: Tensor, second: Tensor) -> Tensor:
     """`first @ second` with no rounding of its inputs, which an ill-conditioned demixing magnifies a thousand times.
 
     Where torch would round them, it works in double precision, and so does its gradient.
     """
     if first.dtype not in (torch.float32, torch.complex64) or not rounds_products():
-        return first @ second
+        return apply_own_gradient(_ContiguousGradient, first @ second)
     wide, device = torch.promote_types(first.dtype, torch.float64), float64_device(first.device)
     return (first.to(device).to(wide) @ second.to(device).to(wide)).to(first.dtype).to(first.device)
 

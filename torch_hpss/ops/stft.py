@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import can_fuse, fused
+from ..kernels.backends import can_fuse
+from ..kernels.formulas import fused
 from . import matrix_fft
 from .blocks import apply_own_gradient
 from .checks import MAX_N_FFT, HPSSError, check_int

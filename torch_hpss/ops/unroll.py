@@ -11,6 +11,8 @@ import torch.utils.checkpoint
 from .checks import check_int
 
 State = TypeVar("State", bound=tuple[Any, ...])
+_MOST_KEPT_STEPS = 50
+_LONGER_WITHOUT_GRADIENT = 4
 
 
 @dataclass(frozen=True)
@@ -37,25 +39,50 @@ class Unroll:
         """Apply `step(index, state)` `n_iter` times. `callback` sees each result once, without gradients."""
         reported = 0
 
-        def run(state: State, start: int, stop: int) -> State:
+        def run(state: State, index: int, _: int) -> State:
             nonlocal reported
-            for index in range(start, stop):
-                state = step(index, state)
-                if callback is not None and index == reported:
-                    reported += 1
-                    with torch.no_grad():
-                        callback(index, state)
+            state = step(index, state)
+            if callback is not None and index == reported:
+                reported += 1
+                with torch.no_grad():
+                    callback(index, state)
             return state
 
-        free = 0 if self.grad_steps is None else max(0, n_iter - self.grad_steps)
+        return self.in_runs(run, state, n_iter, 1)
+
+    def in_runs(
+        self, run: Callable[[State, int, int], State], state: State, n_iter: int, length: int, records: bool = True
+    ) -> State:
+        """The same, where `run(state, start, stop)` takes several steps as a chain, unless `length` is 1.
+
+        With gradients, the state is stored once in `length` steps. `records` is false if none can be wanted.
+        """
+
+        def through(state: State, start: int, stop: int, length: int = length) -> State:
+            for first in range(start, stop, length):
+                state = run(state, first, min(first + length, stop))
+            return state
+
+        unrecorded = length if length == 1 else _LONGER_WITHOUT_GRADIENT * length
+        if not records:
+            return through(state, 0, n_iter, unrecorded)
+        free = n_iter - self._recorded(n_iter)
         if free:
             with torch.no_grad():
-                state = run(state, 0, free)
+                state = through(state, 0, free, unrecorded)
         if not (self.checkpoint and torch.is_grad_enabled()):
-            return run(state, free, n_iter)
-        stride = max(1, math.isqrt((n_iter - free) // 4))  # a step's graph is about four times its state
+            return through(state, free, n_iter)
+        # A step's graph is about four times its state, and a chain stores its state alone.
+        stride = length * max(1, math.isqrt((n_iter - free) // (length if length > 1 else 4)))
         for start in range(free, n_iter, stride):
             state = torch.utils.checkpoint.checkpoint(
-                run, state, start, min(start + stride, n_iter), use_reentrant=False
+                through, state, start, min(start + stride, n_iter), use_reentrant=False
             )
         return state
+
+    def keeps(self, n_iter: int, x: torch.Tensor) -> bool:
+        """Whether chains should store all their values. That spares a GPU launches, while a CPU recomputes faster."""
+        return not (x.is_cpu or self.checkpoint) and self._recorded(n_iter) <= _MOST_KEPT_STEPS
+
+    def _recorded(self, n_iter: int) -> int:
+        return n_iter if self.grad_steps is None else min(n_iter, self.grad_steps)

@@ -42,6 +42,7 @@ class ArrayHPSS(SpatialSeparator):
         sample_rate: Of the audio, for the networks. If it is not given, `n_fft` is taken to span 512 ms, with a
             warning.
         callback: Called with the index and the `Demixing` so far after each update.
+        exact_gradient: Do not damp the gradient in nearly empty bands.
 
     Returns:
         When called on a (..., channel, time) recording, `Separation(harmonic, percussive)`, each of that shape. It is
@@ -67,8 +68,9 @@ class ArrayHPSS(SpatialSeparator):
         n_fft: int = 8192,
         sample_rate: int | None = None,
         callback: Callback | None = None,
+        exact_gradient: bool = False,
     ) -> None:
-        super().__init__(STFT(checks.check_int("n_fft", n_fft, 16, checks.MAX_N_FFT)), callback)
+        super().__init__(STFT(checks.check_int("n_fft", n_fft, 16, checks.MAX_N_FFT)), callback, exact_gradient)
         implied = "neural" if kernel_size is None else "median"
         own_guide = None if isinstance(guide, str) else guide
         name = guide if isinstance(guide, str) else implied if guide is None else "neural"

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ...ops.levels import energy
 from ...ops.matrices import from_planes, joint_diagonaliser
+from ...ops.stages import Extent
 from ..guides import MedianGuide, NetworkGuide
 from ..labelling import TRUST, held_by
 from ..recording import Recording
-from ..variances import source_variances
+from ..variances import Averages, source_variances
 
 _MEDIAN_FITS = 2
 _MEDIAN_WEIGHT, _NETWORK_WEIGHT = 0.5, 0.25
@@ -61,6 +62,8 @@ def _fitted_outputs(recording: Recording, guess: Tensor) -> Tensor:
 def _solve(recording: Recording, outputs: Tensor, guess: Tensor, total: Tensor, weight: float) -> Tensor:
     """The likeliest matrices, if each source's variance is a geometric mean of its output's and its guessed energy."""
     own, guessed = ((energy(x) + 1e-12).log() for x in (outputs, recording.both_parts(guess)))
-    harmonic, percussive = own.lerp(guessed, weight).exp().chunk(2, -3)
-    variances = source_variances(harmonic, percussive, total, recording.frames)
-    return joint_diagonaliser(*(recording.covariance(1 / variance) for variance in variances.unbind(-3)))
+    harmonic, percussive = own.lerp(guessed, weight).exp().unbind(-3)
+    half, frames = total[..., 0, :, :] / 2, recording.item_frames
+    extent, averages = Extent.of(half, frames), Averages.of(half, frames)
+    variances = source_variances((harmonic, percussive), (half, half), extent, averages)
+    return joint_diagonaliser(*(recording.covariance(1 / variance) for variance in variances.of_sources))

@@ -10,7 +10,7 @@ from ...ops.levels import energy
 from ...ops.stft import STFT
 from ..guides import GuidingLayer, NetworkGuide
 from ..recording import Recording
-from .masks import variance_mask
+from .masks import PairModel, variance_masks
 
 
 class Memory(NamedTuple):
@@ -63,7 +63,10 @@ class NeuralMask(nn.Module):
         outputs = recording.outputs(matrices)
         harmonic = NetworkGuide(recording, stft, self.separator).harmonic_parts(outputs)
         kept = torch.stack([harmonic[..., 0, :, :], outputs[..., 1, :, :] - harmonic[..., 1, :, :]], -3)
-        return Memory(harmonic.sum(-3), energy(kept).chunk(2, -3))
+        return Memory(harmonic.sum(-3), energy(kept).unbind(-3))
 
     def from_memory(self, energies: Tensor, frames: Tensor | None, memory: Memory) -> Tensor:
-        return variance_mask(energies, memory.own[0], memory.own[1], frames)
+        return self.for_pair(memory).on_sources(energies, frames)
+
+    def for_pair(self, memory: Memory) -> PairModel:
+        return PairModel(variance_masks, memory.own)

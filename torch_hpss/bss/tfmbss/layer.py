@@ -1,12 +1,13 @@
 """Determined separation by time-frequency masking (Yatabe and Kitamura), with HPSS as the source model."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ...kernels.formulas import can_fuse, fused
+from ...kernels.chains.chain import suits_chain
 from ...ops import checks
 from ...ops.blocks import needs_gradient
 from ...ops.checks import HPSSError, Scalar
@@ -22,29 +23,23 @@ from ..demixing import Demixing
 from ..guides import guiding_layer
 from ..recording import Recording
 from ..spatial import Callback, SpatialSeparator, half_overlap, on_spectrogram
-from .guided_mask import MaskWithState, Memory
-from .mask_table import Mask, build_mask
+from .guided_mask import MaskWithState, Memory, NeuralMask
+from .mask_table import MASKS, Mask, build_mask
 from .masks import EnergyMask, GroupMask
-from .pair_steps import iterate_pair
+from .pair_steps import PairData, PairState, pair_steps, smoothed
 
 WINDOW_SECONDS = 0.128
-_LEAST_MASK = 1e-12
+_RUN = 5  # iterations in a chain
 
 
 class _State(NamedTuple):
     w: Tensor
     u: Tensor
     b: Tensor
-    last_mask: Tensor | None = None
-    """The logarithm of the smoothed mask."""
+    last_mask: tuple[Tensor, ...] = ()
+    """The logarithm of the smoothed mask, once there is one."""
     memory: Memory = Memory()
     """Of a mask with state."""
-
-
-@fused
-def _geometric_mean(mask: Tensor, last: Tensor, smoothing: Scalar) -> tuple[Tensor, Tensor]:
-    log_mask = mask.clamp_min(_LEAST_MASK).log().lerp(last, smoothing)
-    return log_mask.exp(), log_mask
 
 
 class TFMBSS(SpatialSeparator):
@@ -71,6 +66,7 @@ class TFMBSS(SpatialSeparator):
         sample_rate: Of the audio, for the neural mask. If it is not given, `n_fft` is taken to span 128 ms, with a
             warning.
         checkpoint, grad_steps: Memory for gradients, as in `IterativeHPSS`.
+        exact_gradient: Do not damp the gradient in nearly empty bands, and give `grad_steps` no default.
         learnable: Which of "mu1", "mu2" and "alpha" to train.
 
     Returns:
@@ -107,9 +103,10 @@ class TFMBSS(SpatialSeparator):
         sample_rate: int | None = None,
         checkpoint: bool = False,
         grad_steps: int | None = None,
+        exact_gradient: bool = False,
         learnable: Learnable = False,
     ) -> None:
-        super().__init__(half_overlap(n_fft, hop_length, window), callback)
+        super().__init__(half_overlap(n_fft, hop_length, window), callback, exact_gradient)
         self.mask, defaults = build_mask(mask, mask_options or {})
         chosen = defaults.updated(n_iter=n_iter, mu1=mu1, mu2=mu2, alpha=alpha, smoothing=smoothing, project=project)
         chosen = chosen.updated(mask_input=mask_input, init=init, reassign=reassign, grad_steps=grad_steps)
@@ -125,7 +122,7 @@ class TFMBSS(SpatialSeparator):
             self.mask.use_guide(guiding_layer(guide, rate))
         else:
             checks.refuse_unused({"guide": guide}, "with this mask; the method 'tfmbss-neural' takes one")
-        self.unroll = Unroll(checkpoint, chosen.grad_steps)
+        self.unroll = Unroll(checkpoint, grad_steps if exact_gradient else chosen.grad_steps)
         self.settings = Settings(
             learnable,
             mu1=(checks.number("mu1", chosen.mu1), Span(0.01, 1.0)),  # convergence needs mu1 mu2 <= 1
@@ -139,6 +136,9 @@ class TFMBSS(SpatialSeparator):
         if separator is not None and isinstance(self.mask, MaskWithState):
             self.mask.use_guide(separator)
 
+    def _calls_users_code(self) -> bool:
+        return self.callback is not None or not isinstance(self.mask, nn.Module)
+
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         recording = Recording(spectrogram, frames, whiten=self.whiten)
         now = {name: x.to(spectrogram.device) if isinstance(x, Tensor) else x for name, x in self.settings().items()}
@@ -149,9 +149,9 @@ class TFMBSS(SpatialSeparator):
             return self._step(recording, state, **now)
 
         state, report = self._start(recording), self.callback
-        fusable = state.w.shape[-1] == 2 and can_fuse(spectrogram) and not needs_gradient(*self.parameters())
-        if fusable and report is None and isinstance(self.mask, EnergyMask):
-            state = state._replace(w=self._iterate_fused(recording, state.w, self.mask, now))
+        is_ours = any(type(self.mask) is kind for kind, _ in MASKS.values())
+        if is_ours and state.w.shape[-1] == 2 and report is None and suits_chain(spectrogram, *now.values()):
+            state = self._iterate_pair(recording, state, now)
         else:
             watch = None if report is None else lambda index, state: report(index, self._finish(recording, state))
             state = self.unroll(step, state, self.n_iter, watch)
@@ -174,22 +174,26 @@ class TFMBSS(SpatialSeparator):
             shares = labelling.reassigned(recording, state.w, shares)
         return recording.finish(state.w, shares)
 
-    def _iterate_fused(self, recording: Recording, start: Tensor, mask: EnergyMask, now: dict[str, Any]) -> Tensor:
-        last = None
+    def _iterate_pair(self, recording: Recording, start: _State, now: dict[str, Any]) -> _State:
+        mask: Any = self.mask
+        data, is_guided = PairData.of(recording), isinstance(mask, NeuralMask)
+        options = {"smoothing": self.smoothing, "sees_dual": self.mask_input == "dual", "project": self.project}
+        settings, keep = (now["mu1"], now["mu2"], now["alpha"]), self.unroll.keeps(self.n_iter, start.w)
 
-        def mask_of(energies: Tensor) -> Tensor:
-            nonlocal last
-            smoothed, last = self._smooth(mask.from_energies(energies, recording.frames), last)
-            return smoothed
+        def run(state: tuple[PairState, Memory], first: int, stop: int) -> tuple[PairState, Memory]:
+            pair, memory = state
+            refreshes = [index for index in range(first + 1, stop) if is_guided and index % mask.refresh == 0]
+            for begin, end in pairwise([first, *refreshes, stop]):
+                if is_guided:
+                    memory = mask.next_memory(recording, self.stft, begin, pair.matrices, memory)
+                model = mask.for_pair(memory) if is_guided else mask.for_pair()
+                pair = pair_steps(pair, data, model, *settings, count=end - begin, **options, keep=keep)
+            return pair, memory
 
-        options = {"sees_dual": self.mask_input == "dual", "by_frame": isinstance(mask, GroupMask)}
-        return iterate_pair(recording, start, mask_of, n_iter=self.n_iter, project=self.project, **options, **now)
-
-    def _smooth(self, mask: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """Equation 15: the smoothed mask, and its logarithm for the next call."""
-        if not self.smoothing:
-            return mask, None
-        return _geometric_mean(mask, mask.clamp_min(_LEAST_MASK).log() if last is None else last, self.smoothing)
+        pair = PairState.first(start.w, data, by_frame=isinstance(mask, GroupMask))
+        records = is_guided or needs_gradient(recording.planes, *settings)  # a user's guide may be learning
+        pair, memory = self.unroll.in_runs(run, (pair, start.memory), self.n_iter, _RUN, records)
+        return start._replace(w=pair.matrices, memory=memory)
 
     def _step(self, recording: Recording, state: _State, *, mu1: Scalar, mu2: Scalar, alpha: Scalar) -> _State:
         """Algorithm 1, lines 2 to 6, with the smoothing of equation 15.
@@ -207,10 +211,10 @@ class TFMBSS(SpatialSeparator):
         z = recording.demix(b + ahead, onto=u if in_place else u.clone())
         seen = z if self.mask_input == "dual" else recording.demix(proposal)
         mask = self._mask_of(seen, recording.gains(proposal) if self.project else None, recording.frames, state.memory)
-        mask, last = self._smooth(mask, state.last_mask)
+        mask, *last = smoothed(mask, self.smoothing, *state.last_mask) if self.smoothing else (mask,)
         kept, z = (1 - alpha * mask).transpose(-3, -2).unsqueeze(-3), z.unflatten(-2, (2, -1))
         u = z.mul_(kept) if in_place and not kept.requires_grad else z * kept
-        return state._replace(w=w + alpha * change, u=u.flatten(-3, -2), b=(alpha - 1) * ahead, last_mask=last)
+        return state._replace(w=w + alpha * change, u=u.flatten(-3, -2), b=(alpha - 1) * ahead, last_mask=tuple(last))
 
     def _mask_of(self, planes: Tensor, gains: Tensor | None, frames: Tensor | None, memory: Memory) -> Tensor:
         if isinstance(self.mask, GroupMask) and gains is None:  # it needs only each frame's total

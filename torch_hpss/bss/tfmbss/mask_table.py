@@ -35,14 +35,14 @@ class Schedule:
         return replace(self, **{name: value for name, value in given.items() if value is not None})
 
 
-# An HPSS mask feeds back on itself, and a gradient can grow by a third at every step.
-_PAPER = Schedule(n_iter=500, alpha=0.25, smoothing=0.75, project=True, grad_steps=50)
-_STABLE = _PAPER.updated(
+# An HPSS mask feeds back on itself. With the paper's settings, a gradient can grow by half at every step.
+_PAPER = Schedule(n_iter=500, alpha=0.25, smoothing=0.75, project=True, grad_steps=12)
+_STABLE = _PAPER.updated(grad_steps=50).updated(
     n_iter=40, mu1=0.5, mu2=0.5, alpha=1.0, smoothing=0.9, mask_input="estimate", init="hpss", reassign=True
 )
 MASKS: dict[str, tuple[type[nn.Module], Schedule]] = {
     "exclusive": (ExclusiveMask, _STABLE),
-    "neural": (NeuralMask, _STABLE),
+    "neural": (NeuralMask, _STABLE.updated(grad_steps=20)),  # each pass through the network magnifies a gradient
     "exclusive-paper": (PaperExclusiveMask, _PAPER),
     "joint": (JointMask, _PAPER.updated(n_iter=150)),
     "iva": (GroupMask, Schedule(n_iter=200, alpha=1.75)),

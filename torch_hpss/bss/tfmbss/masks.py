@@ -1,16 +1,33 @@
 """Source models for TFMBSS with no state. Each maps complex (..., source, freq, frames) to a real mask for it."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor, nn
 
-from ...hpss.iterative import smooth_roots
+from ...hpss.iterative import repeated_shares
+from ...kernels.formulas import fused
 from ...ops import checks
-from ...ops.checks import Pair
-from ...ops.levels import FLOOR, FREQ, compress, drop_padding, energy, mean_over_time
+from ...ops.checks import Scalar
+from ...ops.levels import FLOOR, compress, energy
 from ...ops.masks import share
-from ...ops.median import median_over_time, sliding_median
-from ...ops.unroll import Unroll
-from ..variances import source_variances
+from ...ops.stages import Extent, frame_totals, medians
+from ..variances import Averages, Pair, source_variances
+
+
+class PairModel(NamedTuple):
+    """A mask for two sources in a form that a chain can take."""
+
+    function: Callable[..., Pair]
+    """From their (..., freq, frames) energies, the `Extent`, the `Averages` and `settings`, to their masks."""
+    settings: Any
+
+    def on_sources(self, energies: Tensor, frames: Tensor | None) -> Tensor:
+        """The mask for (..., source, freq, frames)."""
+        pair, frames = energies.unbind(-3), None if frames is None else frames[..., 0, :, :]
+        masks = self.function(pair, Extent.of(pair[0], frames), Averages.of(pair[0], frames), self.settings)
+        return torch.stack(masks, -3)
 
 
 class EnergyMask(nn.Module):
@@ -20,7 +37,24 @@ class EnergyMask(nn.Module):
         return self.from_energies(energy(z), None)
 
     def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
+        return self.for_pair().on_sources(energies, frames)
+
+    def for_pair(self) -> PairModel:
         raise NotImplementedError
+
+
+@fused
+def _shrinking(totals: Tensor, threshold: Scalar) -> Tensor:
+    return 1 - threshold * totals.clamp_min(threshold * threshold).rsqrt()
+
+
+@fused
+def _shrinking_both(first: Tensor, second: Tensor, threshold: float) -> Pair:
+    return _shrinking(first, threshold), _shrinking(second, threshold)
+
+
+def _group_masks(energies: Pair, extent: Extent, averages: Averages, threshold: float) -> Pair:
+    return _shrinking_both(frame_totals(energies[0]), frame_totals(energies[1]), threshold)
 
 
 class GroupMask(EnergyMask):
@@ -31,7 +65,48 @@ class GroupMask(EnergyMask):
         self.threshold = checks.number("threshold", threshold)
 
     def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
-        return 1 - self.threshold * energies.sum(FREQ, keepdim=True).clamp_min(self.threshold**2).rsqrt()
+        return _shrinking(frame_totals(energies), self.threshold)
+
+    def for_pair(self) -> PairModel:
+        return PairModel(_group_masks, self.threshold)
+
+
+@fused
+def _roots(harmonic: Tensor, percussive: Tensor, gain: float, present: Any) -> tuple[Tensor, Tensor, Tensor]:
+    h, p = (compress(part * gain, 0.5) * present for part in (harmonic, percussive))
+    return (h * h + p * p + FLOOR).sqrt() * present, h, p
+
+
+@fused
+def _energies_from_roots(harmonic: Tensor, percussive: Tensor) -> Pair:
+    return energy(harmonic * harmonic), energy(percussive * percussive)
+
+
+@fused
+def _times(x: Tensor, gain: float) -> Tensor:
+    return x * gain
+
+
+class _Inner(NamedTuple):
+    """The HPSS inside a mask."""
+
+    hpss: str
+    n_iter: int
+    ratio: Scalar
+    kernel_size: tuple[int, int]
+
+    def refine(self, harmonic: Tensor, percussive: Tensor, extent: Extent, gain: float = 1.0) -> Pair:
+        """The parts' energies after HPSS from `gain` times these. Their magnitudes sum to what is observed."""
+        if self.hpss == "median":
+            if gain != 1:
+                harmonic, percussive = _times(harmonic, gain), _times(percussive, gain)
+            return medians(harmonic, percussive, self.kernel_size, extent)
+        root, *start = _roots(harmonic, percussive, gain, extent.present)
+        return _energies_from_roots(*repeated_shares(root, tuple(start), self.ratio, self.n_iter))
+
+    def split(self, energies: Tensor, extent: Extent) -> Pair:
+        """`refine`, from half of one source's magnitudes each."""
+        return self.refine(energies, energies, extent, 0.25)
 
 
 class HPSSMask(EnergyMask):
@@ -49,8 +124,8 @@ class HPSSMask(EnergyMask):
         *,
         hpss: str | None = None,
         n_iter: int | None = None,
-        weights: Pair[float] | None = None,
-        kernel_size: Pair[int] | None = None,
+        weights: checks.Pair[float] | None = None,
+        kernel_size: checks.Pair[int] | None = None,
     ) -> None:
         super().__init__()
         self.hpss = checks.one_of("hpss", self.default_hpss if hpss is None else hpss, ("iterative", "median"))
@@ -60,17 +135,17 @@ class HPSSMask(EnergyMask):
         self.weights = checks.number_pair("weights", (1.02, 1.01) if weights is None else weights)
         self.kernel_size = checks.check_int_pair("kernel_size", (5, 7) if kernel_size is None else kernel_size)
 
-    def refine(self, harmonic: Tensor, percussive: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The parts' energies after HPSS from these starting energies. Their magnitudes sum to what is observed."""
-        if self.hpss == "median":
-            steady = median_over_time(harmonic, self.kernel_size[0], frames)
-            return steady, sliding_median(percussive, self.kernel_size[1], FREQ)
-        h, p = (drop_padding(compress(part, 0.5), frames) for part in (harmonic, percussive))
-        root = drop_padding((h * h + p * p + FLOOR).sqrt(), frames)
-        h, p = smooth_roots(root, (h, p), self.weights[1] / self.weights[0], self.n_iter, Unroll())
-        return energy(h * h), energy(p * p)
+    def for_pair(self) -> PairModel:
+        return PairModel(
+            self.masks, _Inner(self.hpss, self.n_iter, self.weights[1] / self.weights[0], self.kernel_size)
+        )
+
+    @staticmethod
+    def masks(energies: Pair, extent: Extent, averages: Averages, inner: _Inner) -> Pair:
+        raise NotImplementedError
 
 
+@fused
 def _wiener_root(own: Tensor, other: Tensor) -> Tensor:
     return (share(own + 1e-20, other + 1e-20) + 1e-12).sqrt()
 
@@ -80,17 +155,19 @@ class JointMask(HPSSMask):
 
     default_n_iter = 1
 
-    def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
-        harmonic, percussive = self.refine(energies[..., :1, :, :], energies[..., 1:, :, :], frames)
-        return torch.cat([_wiener_root(harmonic, percussive), _wiener_root(percussive, harmonic)], -3)
+    @staticmethod
+    def masks(energies: Pair, extent: Extent, averages: Averages, inner: _Inner) -> Pair:
+        harmonic, percussive = inner.refine(*energies, extent)
+        return _wiener_root(harmonic, percussive), _wiener_root(percussive, harmonic)
 
 
 class PaperExclusiveMask(HPSSMask):
     """The paper's exclusive mask as printed (equations 16 to 19): an HPSS of each source keeps its own kind."""
 
-    def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
-        harmonic, percussive = (part.chunk(2, -3) for part in self.refine(energies / 4, energies / 4, frames))
-        return torch.cat([_wiener_root(harmonic[0], percussive[0]), _wiener_root(percussive[1], harmonic[1])], -3)
+    @staticmethod
+    def masks(energies: Pair, extent: Extent, averages: Averages, inner: _Inner) -> Pair:
+        first, second = inner.split(energies[0], extent), inner.split(energies[1], extent)
+        return _wiener_root(first[0], first[1]), _wiener_root(second[1], second[0])
 
 
 class ExclusiveMask(HPSSMask):
@@ -98,21 +175,29 @@ class ExclusiveMask(HPSSMask):
 
     default_hpss = "median"
 
-    def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
-        if self.hpss == "median":
-            harmonic, percussive = self.refine(energies[..., :1, :, :], energies[..., 1:, :, :], frames)
+    @staticmethod
+    def masks(energies: Pair, extent: Extent, averages: Averages, inner: _Inner) -> Pair:
+        if inner.hpss == "median":
+            kept = inner.refine(*energies, extent)
         else:
-            steady, broad = self.refine(energies / 4, energies / 4, frames)
-            harmonic, percussive = steady[..., :1, :, :], broad[..., 1:, :, :]
-        return variance_mask(energies, harmonic, percussive, frames)
+            kept = inner.split(energies[0], extent)[0], inner.split(energies[1], extent)[1]
+        return variance_masks(energies, extent, averages, kept)
 
 
-def variance_mask(energies: Tensor, harmonic: Tensor, percussive: Tensor, frames: Tensor | None) -> Tensor:
-    """The mask for two sources with these `energies`, given what a separator keeps of each as its own kind.
+@fused
+def _balanced(frames: Any, *variances_then_sums: Tensor) -> Pair:
+    variances, energies, ratios = (variances_then_sums[first : first + 2] for first in (0, 2, 4))
+    first, second = (
+        v / (v + (e / frames + 1e-14) / (r / frames + 1e-6)) for v, e, r in zip(variances, energies, ratios)
+    )
+    return first, second
+
+
+def variance_masks(energies: Pair, extent: Extent, averages: Averages, kept: Pair) -> Pair:
+    """The masks for two sources with these `energies`, given what a separator keeps of each as its own kind.
 
     At a fixed point, TFMBSS weights each bin's energy by (1 - M) / M. Maximum likelihood wants 1 / variance
     there, so M = v / (v + c), with c chosen to hold the outputs' scale still.
     """
-    variances = source_variances(harmonic, percussive, energies.sum(-3, keepdim=True), frames)
-    balance = (mean_over_time(energies, frames) + 1e-14) / (mean_over_time(energies / variances, frames) + 1e-6)
-    return variances / (variances + balance)
+    found = source_variances(kept, energies, extent, averages)
+    return _balanced(extent.frames, *found.of_sources, *found.energy_sums, *found.ratio_sums)

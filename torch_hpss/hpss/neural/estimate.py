@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...kernels.backends import can_fuse
 from ...kernels.banded import with_spread_arguments
-from ...kernels.formulas import can_fuse, fused
+from ...kernels.formulas import fused
 from ...ops.checks import Scalar
 from ...ops.levels import FLOOR, FREQ, drop_padding, energy, scaled
 from ...ops.stft import real_ends

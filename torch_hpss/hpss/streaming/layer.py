@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...kernels.backends import is_watched
-from ...kernels.formulas import can_fuse
+from ...kernels.backends import can_fuse, is_watched
 from ...ops import checks
 from ...ops.checks import HPSSError, Pair
 from ...ops.layer import Separation, Separator

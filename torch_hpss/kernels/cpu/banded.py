@@ -2,13 +2,13 @@
 
 import struct
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from ..grid import Formula, Layout, grid_strides
-from .code import FLOAT, LONG, Code, Pointer
+from .code import FLOAT, LONG, Code, Pointer, Value
 from .formula import write_row
 from .runtime import Kernel
 
@@ -51,10 +51,14 @@ def _write(formula: Formula, bins: int, columns: int, spread: int, pooled: int) 
         if spread:
             _multiply(code, [(rows[index], on_bins[index]) for index in by_band], matrix, spans, columns)
         wide = [on_bins.get(index, row) for index, row in enumerate(rows)]
-        write_row(formula, wide, [s[1] for s in strides], frame, (frames, code.constant(LONG, bins)))
+        write_row(formula, partial(_row_start, wide, strides), frame, (frames, code.constant(LONG, bins)))
         if pooled:
             _multiply(code, [(on_bins[index], rows[index]) for index in by_band], matrix, spans, columns)
     return code
+
+
+def _row_start(rows: list[Pointer], strides: list[list[Value]], operand: int, shift: int) -> Pointer:
+    return rows[operand] + strides[operand][1] * shift
 
 
 def _multiply(code: Code, rows: list[tuple[Pointer, Pointer]], matrix: Pointer, spans: Pointer, columns: int) -> None:

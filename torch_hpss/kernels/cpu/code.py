@@ -69,15 +69,22 @@ class Value:
         one = self if self.lanes else self.code.vector([self])
         return one.shuffle(one, [0] * lanes)
 
-    def total(self) -> "Value":
-        """The sum of the lanes, as a vector of one."""
+    def total(self, lanes: int = 1) -> "Value":
+        """The sum of the lanes, as a vector of one; or partial sums, in that many `lanes`."""
         vector = self
-        while (half := vector.lanes // 2) > 0:
+        while (half := vector.lanes // 2) >= lanes:
             vector = vector.shuffle(vector, range(half)) + vector.shuffle(vector, range(half, 2 * half))
         return vector
 
     def sqrt(self) -> "Value":
         return Value(self.code, self.code.call(f"llvm.sqrt.v{self.lanes}f32", self.raw.type, self.raw))
+
+    def rsqrt(self) -> "Value":
+        """The flags let LLVM take the processor's estimate and refine it once, which is right to about 2e-7."""
+        root, flags = self.sqrt().raw, ("afn", "arcp", "contract", "ninf")
+        root.fastmath.update(flags)
+        one = self.code.constant(FLOAT, [1] * self.lanes)
+        return Value(self.code, self.code.builder.fdiv(one.raw, root, flags=flags))
 
 
 class Pointer:
@@ -116,7 +123,7 @@ class Code:
         function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), [LONG, LONG, LONG.as_pointer()]), "kernel")
         self.builder = ir.IRBuilder(function.append_basic_block())
         self.begin, self.end = (Value(self, raw) for raw in function.args[:2])
-        self._next_argument = Pointer(self, function.args[2], LONG)
+        self.arguments = self._next_argument = Pointer(self, function.args[2], LONG)
 
     def integers(self, count: int) -> list[Value]:
         """The next `count` arguments."""
@@ -188,6 +195,11 @@ class Code:
         if intrinsic not in self._module.globals:
             ir.Function(self._module, ir.FunctionType(result, [argument.type for argument in arguments]), intrinsic)
         return self.builder.call(self._module.globals[intrinsic], arguments)
+
+    def call_kernel(self, address: Value, begin: Value, end: Value, arguments: Pointer) -> None:
+        """Call another function of this one's kind."""
+        kernel = self.builder.inttoptr(address.raw, self.builder.function.ftype.as_pointer())
+        self.builder.call(kernel, [begin.raw, end.raw, arguments.raw])
 
     def finish(self) -> str:
         self.builder.ret_void()

@@ -3,15 +3,19 @@
 import operator
 import struct
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from math import prod
 
 from torch import Tensor
 
-from ..grid import Binder, Formula, Grid, Operand
+from ..grid import Binder, Formula, Grid
 from . import functions
 from .code import DOUBLE, FLOAT, INT, Code, Pointer, Value
 from .runtime import Kernel, processor
+
+ALL_ROWS = -1
+"""The mask of an operand that holds all its rows. A ring of 2^n rows, which holds only the newest, has 2^n - 1."""
+_STEPS_OF_LIGHT_WORK, _STEPS_OF_LONG_FORMULA = 20, 300
 
 _ARITHMETIC = {
     "add": operator.add,
@@ -20,19 +24,22 @@ _ARITHMETIC = {
     "divide": operator.truediv,
     "minimum": Value.minimum,
     "maximum": Value.maximum,
+    "select": lambda larger, smaller, if_true, if_false: (larger > smaller).choose(if_true, if_false),
     "sqrt": Value.sqrt,
+    "rsqrt": Value.rsqrt,
     "log": functions.log,
     "exp": functions.exp,
-    "sum": lambda term: term,  # `_Sums` adds the terms up
+    "sigmoid": functions.sigmoid,
+    "sum": lambda term, dim: term,  # `_Row` adds the terms up
 }
+
+RowStart = Callable[[int, int], Pointer]
+"""From an operand's index and a distance in rows, where that row starts."""
 
 
 def prepare(grid: Grid) -> Binder:
-    kernel = _build(grid.formula)
-    integers = [*grid.sizes[1:], *(stride for strides in grid.strides for stride in strides)]
-    fixed = struct.pack(f"{len(integers)}q", *integers)
-    pack = struct.Struct(f"{len(grid.strides)}Q{grid.formula.numbers}d").pack
-    rows, work = prod(grid.sizes[:3]), prod(grid.sizes)
+    kernel, fixed = kernel_for(grid.formula), pack_layout(grid.sizes, [(*s, ALL_ROWS) for s in grid.strides])
+    pack, rows, work = value_packer(grid.formula), prod(grid.sizes[:3]), work_of(grid)
 
     def bind(tensors: Sequence[Tensor], numbers: Sequence[float]) -> Callable[[], None]:
         arguments = fixed + pack(*map(Tensor.data_ptr, tensors), *numbers)
@@ -41,125 +48,169 @@ def prepare(grid: Grid) -> Binder:
     return bind
 
 
+def pack_layout(sizes: Sequence[int], strides_and_masks: Sequence[Sequence[int]]) -> bytes:
+    """The first part of a kernel's arguments."""
+    integers = [*sizes[1:], *(n for operand in strides_and_masks for n in operand)]
+    return struct.pack(f"{len(integers)}q", *integers)
+
+
+def value_packer(formula: Formula) -> Callable[..., bytes]:
+    """A function from each operand's address, and then the numbers, to the second part."""
+    return struct.Struct(f"{len(formula.operands)}Q{formula.numbers}d").pack
+
+
+def work_of(grid: Grid) -> int:
+    """The grid's size, with a long formula counted several times."""
+    return prod(grid.sizes) * max(1, len(grid.formula.program.steps) // _STEPS_OF_LIGHT_WORK)
+
+
 @cache
-def _build(formula: Formula) -> Kernel:
+def kernel_for(formula: Formula) -> Kernel:
     return Kernel(_write, formula)
 
 
 def _write(formula: Formula) -> Code:
     code = Code()
     groups, height, width = code.integers(3)
-    strides = [code.integers(3) for _ in formula.operands]
+    strides = [code.integers(4) for _ in formula.operands]
     starts = [code.pointer(FLOAT) for _ in formula.operands]
     numbers = [bits.convert("bitcast", DOUBLE).convert("fptrunc", FLOAT) for bits in code.integers(formula.numbers)]
-    sums = _Sums(code, len(formula.program.outputs)) if formula.summing else None
-    for task in code.range(code.begin, code.end):
-        item, group, row = task // height // groups, task // height % groups, task % height
-        rows = [start + (item * s[0] + group * s[1] + row * s[2]) for start, s in zip(starts, strides)]
-        write_row(formula, rows, [s[2] for s in strides], row, (height, width), numbers, sums)
-        if sums:
-            outputs = list(zip(rows, formula.operands))[formula.inputs :]
-            sums.move_to([start + part for start, operand in outputs for part in range(1 + operand.is_complex)])
+    totals = code.scratch(FLOAT, len(formula.program.outputs) * processor().lanes) if formula.summing else None
+
+    def row_start(planes: list[Pointer], row: Value, operand: int, shift: int) -> Pointer:
+        *_, stride, mask = strides[operand]
+        return planes[operand] + ((row + shift) & mask) * stride
+
+    for plane in code.range(code.begin // height, (code.end + height - 1) // height):
+        item, group, first = plane // groups, plane % groups, plane * height
+        planes = [start + (item * s[0] + group * s[1]) for start, s in zip(starts, strides)]
+        for row in code.range((code.begin - first).maximum(0), (code.end - first).minimum(height)):
+            write_row(formula, partial(row_start, planes, row), row, (height, width), numbers, totals)
     return code
 
 
 def write_row(
     formula: Formula,
-    rows: list[Pointer],
-    row_strides: list[Value],
+    row_start: RowStart,
     row: Value,
     sizes: tuple[Value, Value],
     numbers: Sequence[Value] = (),
-    sums: "_Sums | None" = None,
+    totals: Pointer | None = None,
 ) -> None:
-    """`rows` holds where each operand's row starts, and `sizes` the height and the width of the grid."""
+    """`sizes` are the height and the width of the grid. For sums, `totals` has room for a vector an output."""
     code, lanes, (height, width), (row_reach, column_reach) = row.code, processor().lanes, sizes, formula.reach()
-    fixed = {
-        "number": lambda index: numbers[index].repeated(lanes),
-        "constant": lambda value: code.constant(FLOAT, value).repeated(lanes),
-    }
-    inner_row = (row >= row_reach) & (row + row_reach < height)
-    for column in code.range(0, width, lanes):
-        # Away from the edges, no load needs a mask.
-        for inside in code.cases(inner_row & (column >= column_reach) & (column + column_reach + lanes <= width)):
-            place = _Place(formula, rows, row_strides, (row, column), sizes, inside)
-            results = formula.program.evaluate(_ARITHMETIC | fixed | {"load": place.load})
-            if sums:
-                sums.add(results, None if inside else place.exists((0, 0)))
-            else:  # masked stores are slow on some CPUs, so only a row's last vector has one
-                for whole in (True,) if inside else code.cases(column + lanes <= width):
-                    place.store(results, None if whole else place.exists((0, 0)))
+    writer = _Row(formula, row_start, row, sizes, numbers, totals)
+    # Away from the edges, no load needs a mask.
+    first = -(-column_reach // lanes) * lanes
+    wide = lanes * _vectors_at_once(formula)
+    inner = ((width - column_reach - first) // wide * wide).maximum(0)
+    inner = ((row < row_reach) | (row + row_reach >= height)).choose(0, inner)
+    for column in code.range(first, inner + first, wide):
+        writer.write_inside(column, wide)
+    for count in code.range(0, width - inner, lanes):
+        writer.write_at_edge((count < first).choose(count, count + inner))
+    writer.store_sums()
 
 
-class _Sums:
-    """Running totals of a row, one vector each."""
-
-    def __init__(self, code: Code, count: int) -> None:
-        self.lanes = processor().lanes
-        self.zero = code.constant(FLOAT, [0] * self.lanes)
-        self.totals = [code.scratch(FLOAT, self.lanes) for _ in range(count)]
-        for total in self.totals:
-            total.store(self.zero)
-
-    def add(self, terms: list[Value], where: Value | None) -> None:
-        for total, term in zip(self.totals, terms):
-            total.store(total.load(self.lanes) + (term if where is None else where.choose(term, self.zero)))
-
-    def move_to(self, targets: list[Pointer]) -> None:
-        for total, target in zip(self.totals, targets):
-            target.store(total.load(self.lanes).total())
-            total.store(self.zero)
+def _vectors_at_once(formula: Formula) -> int:
+    """One vector's steps mostly wait for each other, and a second fills that time. A long formula has no need."""
+    return 2 if len(formula.program.steps) < _STEPS_OF_LONG_FORMULA else 1
 
 
-class _Place:
-    """One vector's position in the grid, and its loads and stores."""
+class _Row:
+    """One row's loads, stores and sums. Making it writes all that is the same along the row."""
 
     def __init__(
         self,
         formula: Formula,
-        rows: list[Pointer],
-        row_strides: list[Value],
-        position: tuple[Value, Value],
+        row_start: RowStart,
+        row: Value,
         sizes: tuple[Value, Value],
-        inside: bool,
+        numbers: Sequence[Value],
+        totals: Pointer | None,
     ) -> None:
-        self.formula, self.rows, self.row_strides, self.inside = formula, rows, row_strides, inside
-        (self.row, self.column), (self.height, self.width) = position, sizes
-        self.code, self.lanes = self.row.code, processor().lanes
+        self.formula, self.row, (self.height, self.width) = formula, row, sizes
+        self.code, self.lanes = row.code, processor().lanes
+        self.zero = self.code.constant(FLOAT, [0] * self.lanes)
+        self.parts = formula.output_parts()
+        rows = [(index, formula.in_grid(shift)[0]) for index, _, shift in formula.program.details_of("load")]
+        self.starts = {key: row_start(*key) for key in dict.fromkeys(rows + [(index, 0) for index, _ in self.parts])}
+        self.totals = {
+            key: totals + n * self.lanes
+            for n, key in enumerate(self.parts)
+            if totals is not None and not formula.operands[key[0]].varies
+        }
+        for total in self.totals.values():
+            total.store(self.zero)
+        self.steady = self._steady_values(numbers)
 
-    def exists(self, shifts: tuple[int, int]) -> Value:
+    def _steady_values(self, numbers: Sequence[Value]) -> dict[int, Value]:
+        operations = _ARITHMETIC | {
+            "number": lambda index: numbers[index].repeated(self.lanes),
+            "constant": lambda value: self.code.constant(FLOAT, value).repeated(self.lanes),
+            "load": lambda index, part, _: (self.starts[index, 0] + part).load().repeated(self.lanes),
+        }
+        values: dict[int, Value] = {}
+        for position, (operation, inputs, details) in self.formula.program.steps:
+            moves = operation == "load" and (self.formula.operands[details[0]].varies or any(details[2]))
+            if not moves and all(i in values for i in inputs):
+                values[position] = operations[operation](*(values[i] for i in inputs), *details)  # type: ignore[operator]
+        return values
+
+    def write_inside(self, column: Value, lanes: int) -> None:
+        """`lanes` columns, all of whose neighbours exist. They may be several of the processor's vectors."""
+        steady = {position: value.repeated(lanes) for position, value in self.steady.items()}
+        results = self._results(partial(self._load, column, lanes, False), steady)
+        for key, total in self.totals.items():
+            total.store(total.load(self.lanes) + results[key].total(self.lanes))
+        self._store(column, results, None)
+
+    def write_at_edge(self, column: Value) -> None:
+        results = self._results(partial(self._load, column, self.lanes, True), self.steady)
+        exists = self._exists(column, (0, 0))
+        for key, total in self.totals.items():
+            total.store(total.load(self.lanes) + exists.choose(results[key], self.zero))
+        # Masked stores are slow on some CPUs, so only a row's last vector has one.
+        for whole in self.code.cases(column + self.lanes <= self.width):
+            self._store(column, results, None if whole else exists)
+
+    def _results(self, load: Callable[..., Value], steady: dict[int, Value]) -> dict[tuple[int, int], Value]:
+        return dict(zip(self.parts, self.formula.program.evaluate(_ARITHMETIC | {"load": load}, steady)))
+
+    def store_sums(self) -> None:
+        for (index, part), total in self.totals.items():
+            (self.starts[index, 0] + part).store(total.load(self.lanes).total())
+
+    def _exists(self, column: Value, shift: tuple[int, int]) -> Value:
         """Which lanes have a neighbour that many rows and columns away."""
-        row, column = self.row + shifts[0], self.column + shifts[1]
+        row, column = self.row + shift[0], column + shift[1]
         columns = self.code.constant(INT, list(range(self.lanes))) + column.convert("trunc", INT)
         return (columns >= 0) & (columns < self.width.convert("trunc", INT)) & (row >= 0) & (row < self.height)
 
-    def load(self, index: int, part: int, shifts: tuple[int, int]) -> Value:
-        """`part` is 1 for the imaginary part of a complex operand."""
-        operand: Operand = self.formula.operands[index]
-        shifts = self.formula.in_grid(shifts)
-        start = self.rows[index] + self.row_strides[index] * shifts[0]
-        where = None if self.inside else self.exists(shifts)
+    def _load(self, column: Value, lanes: int, masked: bool, index: int, part: int, shift: tuple[int, int]) -> Value:
+        operand, shift = self.formula.operands[index], self.formula.in_grid(shift)
+        start, where = self.starts[index, shift[0]], self._exists(column, shift) if masked else None
         if not operand.varies:
-            if where is None or shifts == (0, 0):
-                return (start + part).load().repeated(self.lanes)
+            if where is None:
+                return (start + part).load().repeated(lanes)
             # The row may not exist, so only a lane that does may read it.
-            row_exists = (self.row + shifts[0] >= 0) & (self.row + shifts[0] < self.height)
+            row_exists = (self.row + shift[0] >= 0) & (self.row + shift[0] < self.height)
             value = (start + part).load(1, row_exists.repeated(1))
-            value = value.shuffle(value, [0] * self.lanes)
-            return where.choose(value, self.code.constant(FLOAT, [0] * self.lanes))
+            return where.choose(value.shuffle(value, [0] * self.lanes), self.zero)
         if not operand.is_complex:
-            return (start + self.column + shifts[1]).load(self.lanes, where)
-        pairs = (start + (self.column + shifts[1]) * 2).load(2 * self.lanes, self._twice(where))
-        return pairs.shuffle(pairs, range(part, 2 * self.lanes, 2))
+            return (start + column + shift[1]).load(lanes, where)
+        pairs = (start + (column + shift[1]) * 2).load(2 * lanes, self._twice(where))
+        return pairs.shuffle(pairs, range(part, 2 * lanes, 2))
 
-    def store(self, results: list[Value], where: Value | None) -> None:
-        parts = iter(results)
-        for start, operand in list(zip(self.rows, self.formula.operands))[self.formula.inputs :]:
-            if operand.is_complex:
-                order = [lane + part * self.lanes for lane in range(self.lanes) for part in (0, 1)]
-                (start + self.column * 2).store(next(parts).shuffle(next(parts), order), self._twice(where))
-            else:
-                (start + self.column).store(next(parts), where)
+    def _store(self, column: Value, results: dict[tuple[int, int], Value], where: Value | None) -> None:
+        for index in range(self.formula.inputs, len(self.formula.operands)):
+            operand, start = self.formula.operands[index], self.starts[index, 0]
+            if operand.varies and operand.is_complex:
+                real, imag = results[index, 0], results[index, 1]
+                order = [lane + part * real.lanes for lane in range(real.lanes) for part in (0, 1)]
+                (start + column * 2).store(real.shuffle(imag, order), self._twice(where))
+            elif operand.varies:
+                (start + column).store(results[index, 0], where)
 
     def _twice(self, where: Value | None) -> Value | None:
         return None if where is None else where.shuffle(where, [lane // 2 for lane in range(2 * self.lanes)])

@@ -35,3 +35,7 @@ def exp(x: Value) -> Value:
     rest = x - whole * _LOG_2_HIGH - whole * (math.log(2) - _LOG_2_HIGH)
     power = ((rounded.convert("bitcast", INT) + 127) << 23).convert("bitcast", FLOAT)
     return _polynomial(rest, [1 / math.factorial(n) for n in range(8)]) * power
+
+
+def sigmoid(x: Value) -> Value:
+    return x.code.constant(FLOAT, [1] * x.lanes) / (exp(x * -1) + 1)

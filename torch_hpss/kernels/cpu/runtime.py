@@ -64,6 +64,10 @@ def _provide_stack_probe() -> None:
     binding.add_symbol("__chkstk", ctypes.cast(probe, ctypes.c_void_p).value)
 
 
+def threads_for(tasks: int, work: int) -> int:
+    return 1 if work < 2 * _LEAST_WORK else min(torch.get_num_threads(), tasks, work // _LEAST_WORK)
+
+
 class Kernel:
     def __init__(self, write: Callable[..., Code], *settings: object) -> None:
         """The function `write(*settings)`. The `repr` of the settings must tell it from any other."""
@@ -86,11 +90,11 @@ class Kernel:
             self._engine.finalize_object()
             if not (address := self._engine.get_function_address("kernel")):
                 raise RuntimeError("LLVM could not load a kernel")
-            self._function = _SIGNATURE(address)
+            self.address, self._function = address, _SIGNATURE(address)
 
     def run(self, tasks: int, work: int, arguments: bytes) -> None:
         """Do `tasks` independent tasks, which together make `work` numbers. Python's lock is released meanwhile."""
-        threads = 1 if work < 2 * _LEAST_WORK else min(torch.get_num_threads(), tasks, work // _LEAST_WORK)
+        threads = threads_for(tasks, work)
         if threads < 2:
             self._function(0, tasks, arguments)
         elif parallel_for := _torch_parallel_for():

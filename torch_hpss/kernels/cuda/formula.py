@@ -18,6 +18,9 @@ _TEMPLATES = {
     "minimum": "tl.where({0} > {1}, {1}, {0})",  # a NaN in the first stays
     "maximum": "tl.where({0} < {1}, {1}, {0})",
     "sqrt": "tl.sqrt({})",
+    "rsqrt": "1.0 / tl.sqrt({})",
+    "sigmoid": "1.0 / (1.0 + tl.exp(-{}))",
+    "select": "tl.where({} > {}, {}, {})",
     "log": "tl.log({})",
     "exp": "tl.exp({})",
     "sum": "tl.where(active, {}, 0.0)",
@@ -74,17 +77,23 @@ def write(formula: Formula) -> Source:
         return source.value(f"tl.load({address}, mask={' & '.join(exists)}, other=0.0)")
 
     operations = {name: source.operation(template) for name, template in _TEMPLATES.items()} | {"load": load}
-    targets = [
-        (f"x{index} + {part}", steps[index]) for index in indices[formula.inputs :] for part in range(steps[index])
-    ]
+    parts = formula.output_parts()
+    totals = {
+        (index, part): source.value(f"tl.full([{BLOCK}], 0.0, tl.float32)") for index, part in parts if not steps[index]
+    }
+
+    def compute() -> None:
+        for (index, part), result in zip(parts, formula.program.evaluate(operations)):
+            if steps[index]:
+                source.write(f"tl.store(x{index} + {part} + column * {steps[index]}, {result}, mask=active)")
+            else:
+                source.write(f"{totals[index, part]} += {result}")
+
     if not formula.summing:
-        for (target, step), result in zip(targets, formula.program.evaluate(operations)):
-            source.write(f"tl.store({target} + column * {step}, {result}, mask=active)")
+        compute()
         return source
-    totals = [source.value(f"tl.full([{BLOCK}], 0.0, tl.float32)") for _ in targets]
     with source.block(f"for start in range(0, width, {BLOCK}):"):
         source.write(f"column = start + tl.arange(0, {BLOCK})", "active = column < width")
-        for total, term in zip(totals, formula.program.evaluate(operations)):
-            source.write(f"{total} += {term}")
-    source.write(*(f"tl.store({target}, tl.sum({total}))" for (target, _), total in zip(targets, totals)))
+        compute()
+    source.write(*(f"tl.store(x{index} + {part}, tl.sum({total}))" for (index, part), total in totals.items()))
     return source

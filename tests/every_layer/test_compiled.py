@@ -1,0 +1,100 @@
+"""Under `torch.compile` a layer is one operator, so it gives the very bits that it gives uncompiled."""
+
+import copy
+import gc
+import pickle
+
+import pytest
+import torch
+from helpers import assert_near
+from layers import build, noise
+
+from torch_hpss import TFMBSS, HPSSError, HPSSFeatures, MedianHPSS
+from torch_hpss.ops import compiling
+from torch_hpss.registry import METHODS, parameters_of
+
+pytestmark = pytest.mark.skipif(torch.__version__ < "2.8", reason="its compiler traces into the layers")
+
+
+@pytest.fixture(autouse=True)
+def _forget_compiled_code():
+    torch.compiler.reset()
+
+
+def compiled(function, graphs=None):
+    """Without Inductor's code generation, which has nothing to add to one operator."""
+
+    def backend(graph, inputs):
+        if graphs is not None:
+            graphs.append(graph.code)
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    return torch.compile(function, fullgraph=True, backend=backend)
+
+
+def with_gradients(layer, run, x):
+    result = run(x, [x.shape[-1], 700])
+    result = result if torch.is_tensor(result) else result.harmonic
+    return result, *torch.autograd.grad(result.square().sum(), [x, *(p for p in layer.parameters() if p.requires_grad)])
+
+
+@pytest.mark.parametrize("name", [*METHODS, "features"])
+def test_results_and_gradients_from_the_first_call_on(name):
+    """In its first call, torch runs an operator in a mode that ignores `conj`."""
+    if name == "features":
+        layer = HPSSFeatures(build("median", learnable=True), scale="log-mel", n_mels=8)
+    else:
+        layer = build(name, **({"learnable": True} if "learnable" in parameters_of(name) else {}))
+    x, graphs = noise(2, length=1000).requires_grad_(), []
+    expected, run = with_gradients(layer, layer, x), compiled(layer, graphs)
+    for _ in range(2):
+        assert all(map(torch.equal, with_gradients(layer, run, x), expected))
+    assert ["torch_hpss.layer" in code for code in graphs] == [True]
+
+
+def test_other_layers_copies_and_lengths_share_the_compiled_code():
+    graphs, layers = [], [MedianHPSS(n_fft=64, kernel_size=size) for size in range(3, 12)]
+    layers += [copy.deepcopy(layers[0]), pickle.loads(pickle.dumps(layers[1]))]
+    layers[-2].kernel_size = (9, 3)
+    run = compiled(lambda layer, x: layer(x).harmonic, graphs)
+    for length, layer in enumerate(layers, 500):
+        assert torch.equal(run(layer, x := torch.randn(2, length)), layer(x).harmonic)
+    assert len(graphs) <= 2
+
+
+def test_a_graph_lives_as_long_as_its_result_and_a_second_backward_pass_works():
+    layer, x = MedianHPSS(n_fft=64), torch.randn(500, requires_grad=True)
+    run = compiled(layer)
+    result = run(x).harmonic
+    assert len(compiling._graphs) == 1
+    del result
+    gc.collect()
+    assert not compiling._graphs
+    loss = run(x).harmonic.square().sum()
+    first, second = (torch.autograd.grad(loss, x, retain_graph=True)[0] for _ in range(2))
+    assert torch.equal(first, second)
+
+
+def test_hooks_run_once_and_given_parameters_are_used():
+    layer, x = MedianHPSS(n_fft=64, learnable="power"), torch.randn(500)
+    layer.register_forward_pre_hook(lambda _, arguments: (arguments[0] * 2,))
+    layer.settings.power.register_hook(lambda grad: grad * 3)
+
+    def run(x):
+        other = torch.func.functional_call(layer, {"settings.power": layer.settings.power.detach() - 1}, (x,))
+        return layer(x).harmonic + other.harmonic
+
+    results = [(y, *torch.autograd.grad(y.square().sum(), layer.settings.power)) for y in (run(x), compiled(run)(x))]
+    assert all(map(torch.equal, *results))
+
+
+def test_a_users_mask_is_traced_so_that_its_weights_learn():
+    gain, x = torch.tensor(0.5, requires_grad=True), noise(length=300)
+    layer = TFMBSS(mask=lambda z: torch.sigmoid(z.abs() * gain), n_iter=2, n_fft=32)
+    slopes = [torch.autograd.grad(run(x).harmonic.square().sum(), gain)[0] for run in (compiled(layer), layer)]
+    assert_near(*slopes, 1e-2)
+
+
+def test_bad_input_gets_the_usual_error():
+    with pytest.raises(HPSSError, match="channels"):
+        compiled(build("tfmbss"))(torch.randn(3, 500))
