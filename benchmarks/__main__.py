@@ -18,11 +18,14 @@ from . import (
     pipeline_speed,
     room_quality,
     song_quality,
+    training_costs,
 )
 from .harness import DOCS, Setup, processor
 
 SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES, **pipeline_speed.TABLES}
+SPEED |= training_costs.SPEED
 QUALITY = {**song_quality.TABLES, **neural_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
+QUALITY |= training_costs.QUALITY
 NEED_CORPUS = ("neural", "rooms", "drums", "false-hits")
 
 

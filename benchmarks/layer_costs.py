@@ -6,13 +6,14 @@ import sys
 import tempfile
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_hpss import create, use_kernels
+from torch_hpss.kernels.backends import BACKENDS
 
 from .harness import Setup, ms, table, times
 
@@ -26,21 +27,28 @@ for count, length in enumerate(random.Random(0).sample(range(8000, 80000), 2000)
         print(int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024)
 """
 _COMPILE = """
-import sys, time, torch, torch_hpss
-layer, x = torch_hpss.create(sys.argv[1], sample_rate=44100), torch.randn(8, 176400, device=sys.argv[2])
-def clock(run):
-    start = time.perf_counter()
-    run(x).harmonic.cpu()
-    return time.perf_counter() - start
+import statistics, sys, time, torch, torch_hpss
+name, device = sys.argv[1:]
+shape, rate = ((3, 2, 64000), 16000) if name == "tfmbss" else ((8, 176400), 44100)
+layer = torch_hpss.create(name, sample_rate=rate).to(device)
 compiled = torch.compile(layer, fullgraph=True)
-print(clock(compiled), *(sorted(clock(run) for _ in range(7))[3] for run in (compiled, layer)))
+def clock(run, x):
+    start = time.perf_counter()
+    result = run(x).harmonic
+    (torch.autograd.grad(result.square().sum(), x)[0] if x.requires_grad else result).cpu()
+    return time.perf_counter() - start
+for x in (torch.randn(shape, device=device), torch.randn(shape, device=device, requires_grad=True)):
+    clock(layer, x)
+    print(clock(compiled, x), *map(statistics.median, zip(*((clock(compiled, x), clock(layer, x)) for _ in range(15)))))
 """
 _START = """
 import sys, time, torch, torch_hpss
 layer, x = torch_hpss.create(sys.argv[1], sample_rate=16000), torch.randn(2, 16000, device=sys.argv[2])
+x.requires_grad_(sys.argv[3] == "backward")
 def clock():
     start = time.perf_counter()
-    layer(x).harmonic.cpu()
+    result = layer(x).harmonic
+    (torch.autograd.grad(result.square().sum(), x)[0] if x.requires_grad else result).cpu()
     return time.perf_counter() - start
 print(clock() - clock())
 """
@@ -88,27 +96,32 @@ def growth(setup: Setup) -> str:
 
 
 def launches(setup: Setup) -> str:
-    def count(name: str, clips: int, fused: bool) -> str:
-        with FakeTensorMode(), torch.no_grad(), use_kernels(fused):
-            x = torch.empty(clips, *_shape(name, 10), device="cuda")
-            with Traffic() as traffic:
-                create(name, sample_rate=HOT[name])(x)
+    """On the meta device, with CUDA's kernels, because autograd will not run on fake CUDA tensors without a driver."""
+
+    def count(name: str, clips: int = 1, fused: bool = True, gradient: bool = False) -> str:
+        layer = create(name, sample_rate=HOT[name])
+        x = torch.empty(clips, *_shape(name, 10), device="meta", requires_grad=gradient)
+        with patch.dict(BACKENDS, meta=BACKENDS["cuda"]), use_kernels(fused), Traffic() as traffic:
+            harmonic = layer(x).harmonic
+            if gradient:
+                torch.autograd.grad(harmonic, x, x)
         return f"{traffic.launches:,}; {traffic.moved / 2**20:,.0f} MB"
 
-    rows = [[f"`{name}`", count(name, 1, True), count(name, 16, True), count(name, 1, False)] for name in HOT]
-    return table(["Layer", "1 clip", "16 clips", "1 clip, kernels off"], rows)
+    cases: list[dict[str, Any]] = [{}, {"clips": 16}, {"fused": False}, {"gradient": True}]
+    rows = [[f"`{name}`", *(count(name, **case) for case in cases), count(name, 1, False, True)] for name in HOT]
+    return table(["Layer", "1 clip", "16 clips", "1 clip, kernels off", "Forward and backward", "Kernels off"], rows)
 
 
 def start_up(setup: Setup) -> str:
     rows = []
     for name in ("median", "neural", "music", "tfmbss"):
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", _START, name, str(setup.device)]
-            environment = os.environ | {"TORCH_HPSS_CACHE": cache, "TRITON_CACHE_DIR": cache}
-            rows.append(
-                [f"`{name}`", *(f"{float(subprocess.check_output(command, env=environment)):.2f} s" for _ in range(2))]
-            )
-    return table(["Layer", "Empty cache", "Cached"], rows)
+        rows.append([f"`{name}`"])
+        for passes in ("forward", "backward"):
+            with tempfile.TemporaryDirectory() as cache:
+                command = [sys.executable, "-c", _START, name, str(setup.device), passes]
+                environment = os.environ | {"TORCH_HPSS_CACHE": cache, "TRITON_CACHE_DIR": cache}
+                rows[-1] += [f"{float(subprocess.check_output(command, env=environment)):.2f} s" for _ in range(2)]
+    return table(["Layer", "Empty cache", "Cached", "With a backward pass", "Cached"], rows)
 
 
 def memory(setup: Setup) -> str:
@@ -147,13 +160,13 @@ def many_lengths(setup: Setup) -> str:
 
 def compiling(setup: Setup) -> str:
     rows = []
-    for name in ("median", "iterative"):
+    for name in ("median", "iterative", "long-range", "neural", "tfmbss"):
         with tempfile.TemporaryDirectory() as cache:
             command = [sys.executable, "-W", "ignore", "-c", _COMPILE, name, str(setup.device)]
             output = subprocess.check_output(command, env=os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache})
-        first, compiled, eager = map(float, output.split())
-        rows.append([f"`{name}`", f"{first:.0f} s", ms(compiled), ms(eager)])
-    return table(["Layer", "First call, empty cache", "Compiled", "Eager"], rows)
+        first, compiled, eager, _, compiled_step, eager_step = map(float, output.split())
+        rows.append([f"`{name}`", f"{first:.0f} s", times(compiled / eager), times(compiled_step / eager_step)])
+    return table(["Layer", "First call, empty cache", "Time over the eager layer's", "Forward and backward"], rows)
 
 
 TABLES = {

@@ -3,8 +3,10 @@
 from statistics import fmean
 
 import pytest
+from layers import every_name
 
-from torch_hpss import DrumDetector, jobs
+from benchmarks.training_costs import room_images, slopes
+from torch_hpss import DrumDetector, create, jobs
 from torch_hpss.datasets.songs import find_songs
 
 SLACK_DB = 0.05
@@ -36,6 +38,18 @@ def test_two_microphone_quality(data, tmp_path, documented):
     methods = jobs.evaluate(data / "songs", tmp_path, methods=list(documented), room=room).summary["methods"]
     for name, figure in documented.items():
         assert fmean(part["SDRi"] for part in methods[name]["scores"].values()) > figure - 4 * SLACK_DB, name
+
+
+@pytest.fixture(scope="module")
+def resampled_and_mp3(data):
+    return room_images(data)[:, :2]
+
+
+@every_name
+def test_a_step_down_the_gradient_lowers_the_loss(name, resampled_and_mp3):
+    norms, helps = slopes(create(name, sample_rate=16000), resampled_and_mp3)
+    assert norms.max() < 1000
+    assert helps.all()
 
 
 @pytest.mark.parametrize(("method", "floors"), [("default", (0.82, 0.96, 0.88)), ("adaptive", (0.82, 0.95, 0.83))])

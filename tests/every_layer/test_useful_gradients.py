@@ -34,11 +34,12 @@ def gradient(layer, images):
 
 @every_name
 def test_a_small_step_lowers_the_loss(name, images):
+    """The demo song's notes are so clean that the loss bends sharply. `test_real_songs` takes longer steps."""
     layer, x = create(name, sample_rate=RATE), images.sum(0)
     slope = gradient(layer, images)
     sizes = slope.flatten(1).norm(dim=1)
     assert sizes.max() < 1000
-    step = slope * (1e-4 * x.flatten(1).norm(dim=1) / sizes)[:, None, None]
+    step = slope * (1e-5 * x.flatten(1).norm(dim=1) / sizes)[:, None, None]
     with torch.no_grad():
         assert (errors(layer, x - step, images) < errors(layer, x, images)).all()
 
@@ -72,14 +73,15 @@ def test_the_exact_gradient_goes_through_every_iteration(name):
 
 @pytest.mark.parametrize("name", SPATIAL)
 def test_a_small_filter_in_front_learns(name, images):
-    """Each microphone has its own. They start far apart, and must bring back what the layer gives unfiltered."""
-    x = images[:, 0, :, : 2 * RATE].sum(0)
-    layer = create(name, sample_rate=RATE, **({} if name == "array" else {"n_iter": 25}))
-    target, taps = layer(x).percussive, torch.tensor([[[0.1, 0.7, 0.4]], [[-0.3, 1.3, 0.0]]], requires_grad=True)
-    optimiser, losses = torch.optim.Adam([taps], 0.04), []
-    for _ in range(8):
-        losses.append(loss := (layer(torch.conv1d(x, taps, padding="same", groups=2)).percussive - target).norm())
+    """One for each microphone. They start too loud and too dull, and should do nearly as well as none at all."""
+    images, layer = images[:, :1, :, : 2 * RATE], create(name, sample_rate=RATE)
+    x, taps = images.sum(0), torch.tensor([[[0.3, 1.5, 0.6]], [[0.5, 1.4, 0.4]]], requires_grad=True)
+    optimiser, losses = torch.optim.Adam([taps], 0.08), []
+    for _ in range(7):
+        loss = errors(layer, torch.conv1d(x, taps, padding="same", groups=2), images).sum()
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
-    assert losses[-1] < 0.6 * losses[0]
+        losses.append(loss.item())
+    unfiltered = errors(layer, x, images).item()
+    assert min(losses) - unfiltered < 0.25 * (losses[0] - unfiltered) > 0
