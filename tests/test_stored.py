@@ -26,9 +26,10 @@ def test_version_1_weights_give_the_same_output():
     assert_near(harmonic[400::400], json.loads((STORED / "weights-1-output.json").read_text()), 1e-3)
 
 
-def test_version_1_of_the_shipped_network_gives_the_same_output():
-    percussive = NeuralHPSS(sample_rate=RATE, version=1)(song(1.0)).percussive
-    assert_near(percussive[50::100], json.loads((STORED / "neural-1-output.json").read_text()), 1e-3)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_of_the_shipped_network_gives_the_same_output(version):
+    percussive = NeuralHPSS(sample_rate=RATE, version=version)(song(1.0)).percussive
+    assert_near(percussive[50::100], json.loads((STORED / f"neural-{version}-output.json").read_text()), 1e-3)
 
 
 def test_version_1_of_the_drum_network_gives_the_same_output():

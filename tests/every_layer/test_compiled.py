@@ -95,6 +95,12 @@ def test_a_users_mask_is_traced_so_that_its_weights_learn():
     assert_near(*slopes, 1e-2)
 
 
+def test_so_is_a_layer_that_was_given_a_tensor_for_a_setting():
+    power, x = torch.tensor(1.5, requires_grad=True), torch.randn(300)
+    layer = MedianHPSS(n_fft=32, kernel_size=3, power=power)
+    assert_near(*(torch.autograd.grad(run(x).harmonic.square().sum(), power)[0] for run in (compiled(layer), layer)))
+
+
 def test_bad_input_gets_the_usual_error():
     with pytest.raises(HPSSError, match="channels"):
         compiled(build("tfmbss"))(torch.randn(3, 500))

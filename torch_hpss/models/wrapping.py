@@ -98,7 +98,7 @@ class WrappedModel(Separator):
     def stride(self) -> int:
         return self.hop
 
-    def _calls_users_code(self) -> bool:
+    def _needs_tracing(self) -> bool:
         return True
 
     def extra_repr(self) -> str:

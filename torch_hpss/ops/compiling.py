@@ -22,7 +22,10 @@ _TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__versi
 
 
 class CompiledWhole(nn.Module):
-    """A module whose `forward(waveform, lengths)` gives tensors of one shape, and of the waveform's type."""
+    """A module whose `forward(waveform, lengths)` gives tensors of one shape, and of the waveform's type.
+
+    If it or a submodule may hold a user's function or tensor, that one gives a method `_needs_tracing` to say so.
+    """
 
     _handle: Tensor | None = None
     """Its number in `_layers`. As a plain number, it would make a compiler start afresh for each layer."""
@@ -62,12 +65,11 @@ class CompiledWhole(nn.Module):
         needs = [torch.is_grad_enabled() and x.requires_grad for x in tensors]
         return list(_forward(self._handle, tensors, lengths, needs, list(shape), count)[:count])
 
-    def _calls_users_code(self) -> bool:
-        return False
-
 
 def _is_ours(module: nn.Module) -> bool:
-    if isinstance(module, CompiledWhole) and (module._calls_users_code() or getattr(module, "_is_replica", False)):
+    if getattr(module, "_is_replica", False):  # `nn.DataParallel` made it, and its handle is the original's
+        return False
+    if hasattr(type(module), "_needs_tracing") and module._needs_tracing():  # type: ignore[operator]
         return False
     return type(module) in (nn.ModuleList, nn.Sequential) or type(module).__module__.startswith("torch_hpss.")
 
@@ -143,14 +145,7 @@ def _backward(
 
 
 @_backward.register_fake
-def _(
-    handle: Tensor,
-    tensors: list[Tensor],
-    lengths: Tensor | None,
-    needs: list[bool],
-    ticket: Tensor,
-    grads: list[Tensor],
-) -> list[Tensor]:
+def _(handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list[bool], *_: Any) -> list[Tensor]:
     return [x.new_empty(x.shape) for x, need in zip(tensors, needs) if need]
 
 

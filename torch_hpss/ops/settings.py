@@ -48,9 +48,13 @@ def learnable_names(learnable: Learnable, known: Collection[str]) -> list[str]:
 class Settings(Restorable):
     """Named numbers or pairs of numbers. Those in `learnable` become parameters; `True` means all of them."""
 
+    _is_given_tensors = False
+
     def __init__(self, learnable: Learnable, **settings: tuple[Any, Span]) -> None:
         super().__init__()
         self.fixed = {name: value for name, (value, _) in settings.items()}
+        numbers = [x for value in self.fixed.values() for x in (value if isinstance(value, tuple) else (value,))]
+        self._is_given_tensors = any(isinstance(x, Tensor) for x in numbers)
         self.spans: dict[str, Span] = {}
         for name in learnable_names(learnable, settings):
             value, span = settings[name]
@@ -59,6 +63,9 @@ class Settings(Restorable):
             self.spans[name] = span
             self.register_parameter(name, nn.Parameter(torch.empty(self.starting_value(name).shape)))
         self.reset_parameters()
+
+    def _needs_tracing(self) -> bool:
+        return self._is_given_tensors
 
     def starting_value(self, name: str) -> Tensor:
         """A single number has the shape (1,), since FSDP2 refuses a parameter with no axis."""

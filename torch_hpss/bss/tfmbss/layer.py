@@ -136,8 +136,8 @@ class TFMBSS(SpatialSeparator):
         if separator is not None and isinstance(self.mask, MaskWithState):
             self.mask.use_guide(separator)
 
-    def _calls_users_code(self) -> bool:
-        return self.callback is not None or not isinstance(self.mask, nn.Module)
+    def _needs_tracing(self) -> bool:
+        return self.callback is not None or not isinstance(self.mask, nn.Module) or torch.is_tensor(self.smoothing)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         recording = Recording(spectrogram, frames, whiten=self.whiten)
@@ -149,8 +149,8 @@ class TFMBSS(SpatialSeparator):
             return self._step(recording, state, **now)
 
         state, report = self._start(recording), self.callback
-        is_ours = any(type(self.mask) is kind for kind, _ in MASKS.values())
-        if is_ours and state.w.shape[-1] == 2 and report is None and suits_chain(spectrogram, *now.values()):
+        has_pair_form = state.w.shape[-1] == 2 and any(type(self.mask) is kind for kind, _ in MASKS.values())
+        if has_pair_form and report is None and suits_chain(spectrogram, self.smoothing, *now.values()):
             state = self._iterate_pair(recording, state, now)
         else:
             watch = None if report is None else lambda index, state: report(index, self._finish(recording, state))
@@ -177,8 +177,9 @@ class TFMBSS(SpatialSeparator):
     def _iterate_pair(self, recording: Recording, start: _State, now: dict[str, Any]) -> _State:
         mask: Any = self.mask
         data, is_guided = PairData.of(recording), isinstance(mask, NeuralMask)
-        options = {"smoothing": self.smoothing, "sees_dual": self.mask_input == "dual", "project": self.project}
-        settings, keep = (now["mu1"], now["mu2"], now["alpha"]), self.unroll.keeps(self.n_iter, start.w)
+        options = {"sees_dual": self.mask_input == "dual", "project": self.project}
+        settings = now["mu1"], now["mu2"], now["alpha"], self.smoothing or None
+        keep = self.unroll.keeps(self.n_iter, start.w)
 
         def run(state: tuple[PairState, Memory], first: int, stop: int) -> tuple[PairState, Memory]:
             pair, memory = state

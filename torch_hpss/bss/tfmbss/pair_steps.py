@@ -141,7 +141,7 @@ def _kept(alpha: Scalar, first: Tensor, second: Tensor) -> Pair:
 
 
 @fused
-def _kept_smoothly(alpha: Scalar, smoothing: float, *masks_then_last: Tensor) -> Tensors:
+def _kept_smoothly(alpha: Scalar, smoothing: Scalar, *masks_then_last: Tensor) -> Tensors:
     masks, last = masks_then_last[:2], masks_then_last[2:]
     first, second = (smoothed(masks[source], smoothing, *last[source : source + 1]) for source in (0, 1))
     return *_kept(alpha, first[0], second[0]), first[1], second[1]
@@ -155,9 +155,9 @@ def pair_steps(
     mu1: Scalar,
     mu2: Scalar,
     alpha: Scalar,
+    smoothing: Scalar | None,
     *,
     count: int,
-    smoothing: float,
     sees_dual: bool,
     project: bool,
 ) -> PairState:
@@ -168,6 +168,6 @@ def pair_steps(
         (w, b, added, proposal), gains = _fours(primal[:16]), primal[16:]
         z, energies = _fours(_dual(*state.z, *data.x, *added, *proposal, *state.kept, *gains, sees_dual=sees_dual))
         masks = model.function(energies, data.extent, data.averages, model.settings)
-        kept = _kept_smoothly(alpha, smoothing, *masks, *state.last) if smoothing else _kept(alpha, *masks)
+        kept = _kept(alpha, *masks) if smoothing is None else _kept_smoothly(alpha, smoothing, *masks, *state.last)
         state = PairState(w, b, z, kept[:2], kept[2:])
     return state
