@@ -9,7 +9,7 @@ import torch
 from helpers import assert_near
 from layers import build, noise
 
-from torch_hpss import TFMBSS, HPSSError, HPSSFeatures, MedianHPSS
+from torch_hpss import TFMBSS, FilterHPSS, HPSSError, HPSSFeatures, MedianHPSS
 from torch_hpss.ops import compiling
 from torch_hpss.registry import METHODS, parameters_of
 
@@ -97,7 +97,7 @@ def test_a_users_mask_is_traced_so_that_its_weights_learn():
 
 def test_so_is_a_layer_that_was_given_a_tensor_for_a_setting():
     power, x = torch.tensor(1.5, requires_grad=True), torch.randn(300)
-    layer = MedianHPSS(n_fft=32, kernel_size=3, power=power)
+    layer = FilterHPSS(n_fft=32, kernel_size=3, power=power)
     assert_near(*(torch.autograd.grad(run(x).harmonic.square().sum(), power)[0] for run in (compiled(layer), layer)))
 
 

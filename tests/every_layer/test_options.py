@@ -22,7 +22,8 @@ CHANGES = {
     **{"mask": "exclusive-paper", "mu1": 0.3, "mu2": 0.3, "alpha": 0.5, "smoothing": 0.3, "whiten": False},
 }
 CHECKED_BELOW = {"sample_rate", "residual", "learnable", "checkpoint", "grad_steps", "callback", "kernel_bins"}
-CHECKED_IN_TEST_NEURAL = {"version", "frozen", "stereo"}
+CHECKED_ELSEWHERE = {"version", "frozen", "stereo", "exact_gradient"}
+"""In `test_neural` and `test_useful_gradients`."""
 
 
 def differs(name, base, change):
@@ -38,7 +39,7 @@ def test_every_option_changes_the_output(name):
     flipped |= {key: values[getattr(layer, key) == values[0]] for key, values in other.items() if hasattr(layer, key)}
     own = {"tfmbss-iva": {"threshold": 0.5}, "tfmbss-neural": {"refresh": 1}}
     flipped["mask_options"] = own.get(name, {"hpss": "median", "kernel_size": 3})
-    options = set(inspect.signature(METHODS[name].layer).parameters) - CHECKED_BELOW - CHECKED_IN_TEST_NEURAL
+    options = set(inspect.signature(METHODS[name].layer).parameters) - CHECKED_BELOW - CHECKED_ELSEWHERE
     if name == "tfmbss-neural":
         flipped["guide"] = build("filter")
     elif name.startswith("tfmbss"):

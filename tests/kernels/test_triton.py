@@ -44,7 +44,7 @@ def interpret(part):
             if (name, inputs[0].device) not in backends._checked:
                 attempt(name, kernel, tensor_form, inputs, tolerance)
 
-        backends.attempt = check_only
+        backends.attempt, backends._PROBE_SIZE = check_only, 20
         run_every_layer()
     else:
         assert_medians_agree(31, [(2, 70, 3), (1, 5, 2)])
