@@ -1,6 +1,6 @@
 """The figures that the docs claim, on real recordings."""
 
-from statistics import fmean
+from statistics import fmean, median
 
 import pytest
 from layers import every_name
@@ -22,11 +22,25 @@ def test_single_channel_quality(data, tmp_path):
         assert fmean(sdr[name]) > documented - SLACK_DB, name
 
 
-@pytest.mark.parametrize(("rate", "documented"), [(None, 9.88), (16000, 9.81)])
-def test_neural_quality(data, tmp_path, rate, documented):
+@pytest.mark.parametrize(
+    ("options", "rate", "documented"),
+    [({}, None, 11.44), ({}, 16000, 11.60), ({"version": 1}, None, 9.88), ({"version": 1}, 16000, 9.81)],
+    ids=str,
+)
+def test_neural_quality(data, tmp_path, options, rate, documented):
     config = {"evaluate": {"sample_rate": rate, "ideal_mask": False}}
-    scores = jobs.evaluate(data / "songs", tmp_path, config=config).summary["scores"]
+    scores = jobs.evaluate(data / "songs", tmp_path, options=options, config=config).summary["scores"]
     assert fmean(part["SDR"] for part in scores.values()) > documented - SLACK_DB
+
+
+def test_songs_without_their_drums_have_a_faint_percussive_part(data):
+    layer, bands = (
+        create("neural", sample_rate=44100),
+        [song.load(44100).harmonic for song in find_songs(data / "songs")],
+    )
+    levels = [20 * (layer(band).percussive.norm() / band.norm()).log10().item() for band in bands]
+    assert median(levels) < -80
+    assert max(levels) < -26.5
 
 
 @pytest.mark.parametrize(

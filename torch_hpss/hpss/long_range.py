@@ -9,7 +9,6 @@ from torch import Tensor
 from ..kernels.chains.chain import chained, suits_chain
 from ..kernels.formulas import fused
 from ..ops import checks
-from ..ops.blocks import needs_gradient
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.damping import damped_in_silence
 from ..ops.layer import Separation
@@ -117,7 +116,7 @@ def smooth_parts(
         return _updates(squared, parts, now, extent, **options, keep=unroll.keeps(n_iter, target))
 
     if callback is None and suits_chain(squared, first):
-        return unroll.in_runs(run, (target, target), n_iter, _RUN, needs_gradient(target, *first))
+        return unroll.in_runs(run, (target, target), n_iter, _RUN)
     return unroll(lambda index, parts: run(parts, index, index + 1), (target, target), n_iter, callback)
 
 

@@ -106,6 +106,11 @@ class Pointer:
         name = f"llvm.masked.load.v{lanes}{_NAMES[self.kind]}.p0"
         return Value(self.code, self.code.call(name, kind, address, INT(4), where.raw, ir.Constant(kind, None)))
 
+    def prefetch(self) -> None:
+        """Start bringing it into the second-level cache. It need not exist."""
+        address = self.code.builder.bitcast(self.raw, ir.IntType(8).as_pointer())
+        self.code.call("llvm.prefetch.p0", ir.VoidType(), address, INT(0), INT(2), INT(1))
+
     def store(self, value: Value, where: Value | None = None) -> None:
         address = self.code.builder.bitcast(self.raw, value.raw.type.as_pointer())
         if where is None:

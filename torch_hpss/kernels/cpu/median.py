@@ -78,6 +78,12 @@ def _write(size: int, output: str, transposing: bool) -> Code:
                     key = _tagged(_ordered(bits), row + offset, index - lowest) if locate else _ordered(bits)
                     (keys + (row + offset) * lanes).store(key)
             for row in code.range(0, count, tile):
+                if output == "gradient" and not transposing:  # rows lie too far apart for the CPU to foresee them
+                    for ahead in (start + row + offset for offset in range(tile)):
+                        (target.columns[0] + ahead * out_strides[1]).prefetch()
+                        (
+                            grad + (item * grad_strides[0] + ahead * grad_strides[1] + column * grad_strides[2])
+                        ).prefetch()
                 for offset, key in enumerate(_run_network(keys + row * lanes, size, tile)):
                     found = _place_of(key) + lowest.convert("trunc", INT) if locate else _ordered(key)
                     (medians + (row + offset) * lanes).store(found)
@@ -173,11 +179,24 @@ class _Strip:
 
     def add_at(self, indices: Pointer, count: Value, values: Pointer, strides: list[Value]) -> None:
         """Add `count` rows of `values` to the rows that `indices` name. Repeated columns are left out."""
-        for row in self.code.range(0, count):
-            for column in self.code.range(*self.own_columns):
-                index = (indices + (row * self.lanes + column - self.first_column)).load().convert("sext", LONG)
-                total = self.item + (index * self.row_stride + column * self.column_stride)
-                total.store(total.load() + (values + (row * strides[1] + column * strides[2])).load())
+        first, stop = self.own_columns
+
+        def add(row: Value, lane: Value | int, target: Pointer, source: Pointer) -> None:
+            total = target + (indices + row * self.lanes + lane).load().convert("sext", LONG) * self.row_stride
+            total.store(total.load() + (source + row * strides[1]).load())
+
+        for is_whole in self.code.cases(stop - first >= self.lanes):
+            if is_whole:
+                targets = [self.columns[0] + lane for lane in range(self.lanes)]
+                sources = [values + (first + lane) * strides[2] for lane in range(self.lanes)]
+                for row in self.code.range(0, count):
+                    for lane, target in enumerate(self.columns if self.transposing else targets):
+                        add(row, lane, target, sources[lane])
+            else:
+                for column in self.code.range(first, stop):
+                    target, source = self.item + column * self.column_stride, values + column * strides[2]
+                    for row in self.code.range(0, count):
+                        add(row, column - self.first_column, target, source)
 
     def _row(self, row: Value) -> Value:
         if self.transposing:

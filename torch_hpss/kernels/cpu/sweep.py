@@ -73,7 +73,7 @@ class Sweep:
 
     def run(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         rows, device = prod(self.sizes[:3]), tensors[0].device
-        shares = threads_for(max(1, rows // (4 * max(self.margins) + 1)), self.work)
+        shares = threads_for(max(1, rows // (2 * max(self.margins) + 1)), self.work)
         results = [layout.allocate(device) for layout in self.layouts]
         rings = torch.empty(shares, self.ring_size, dtype=torch.float32, device=device)
         addresses = dict(zip([*self.given, *self.results], map(Tensor.data_ptr, [*tensors, *results])))
