@@ -21,6 +21,11 @@ def build(name, **options):
     layer = create(name, sample_rate=LOW_RATE, **quick | options)
     if name == "learned":  # as if trained: at its start the network has no effect
         torch.nn.init.normal_(layer.exit.weight, std=0.3, generator=torch.Generator().manual_seed(0))
+    if name == "neural":  # as shipped, it finds no drums in noise and shuts its gate, which leaves nothing to test
+        with torch.no_grad():
+            layer.network.odds.bias[0] += 6
+            for weight in layer.refiner.gate.exit.parameters() if layer.refiner else ():
+                weight *= 0.1
     return layer
 
 
