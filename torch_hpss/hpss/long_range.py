@@ -25,6 +25,7 @@ from .masking import MaskingSeparator, apply_masks, level_spectrogram
 NORMS = ("squared", "absolute")
 N_ITER, RANGES, GAMMA, W, MU, MASK_POWER = 10, (2, 4), 0.3, 1.0, 0.1, 2.0
 _RUN = 10  # updates in a chain
+_Terms = tuple[Scalar, ...]
 
 
 def _positive_root(pull: Tensor, claim: Tensor, inverse: Scalar, share: Scalar) -> Tensor:
@@ -60,7 +61,7 @@ def _update_by_means(
 def _updates(
     squared: Tensor,
     parts: tuple[Tensor, Tensor],
-    terms: tuple[tuple[Scalar, ...], ...],
+    terms: tuple[_Terms, ...],
     extent: Extent,
     *,
     count: int,
@@ -103,7 +104,7 @@ def smooth_parts(
         for dim, reach in axes
     ]
 
-    def terms(index: int) -> tuple[Scalar, ...]:
+    def terms(index: int) -> _Terms:
         now = mu if mu_final is None else mu * (mu_final / mu) ** (index / max(1, n_iter - 1))
         inverses = 1 / (degrees[0] + now), 1 / (degrees[1] + now / w)
         return inverses[0], now * inverses[0], inverses[1], now / w * inverses[1]

@@ -18,7 +18,8 @@ _numbers = itertools.count()
 _layers: "weakref.WeakValueDictionary[int, nn.Module]" = weakref.WeakValueDictionary()
 _graphs: dict[int, "_Graph"] = {}
 """What each forward pass recorded, by the number on its ticket, until its backward pass or the ticket's end."""
-_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__version__ >= "2.8" else {}
+_SINCE_2_8 = torch.__version__ >= "2.8"
+_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if _SINCE_2_8 else {}
 
 
 class CompiledWhole(nn.Module):
@@ -49,7 +50,7 @@ class CompiledWhole(nn.Module):
 
     def _compiles_whole(self) -> bool:
         """Exported graphs must stand alone, and a user's code inside a layer may have weights or effects of its own."""
-        if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting() or self._handle is None:
+        if not torch.compiler.is_dynamo_compiling() or _is_exporting() or self._handle is None:
             return False
         if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
             return False
@@ -64,6 +65,11 @@ class CompiledWhole(nn.Module):
         tensors = [waveform, *self.parameters()]
         needs = [torch.is_grad_enabled() and x.requires_grad for x in tensors]
         return list(_forward(self._handle, tensors, lengths, needs, list(shape), count)[:count])
+
+
+def _is_exporting() -> bool:
+    """Up to torch 2.10 at least, the public function is true under any `torch.compile`. 2.7 has no other sign."""
+    return not _SINCE_2_8 or (getattr(torch.compiler, "_is_exporting_flag", True) and torch.compiler.is_exporting())
 
 
 def _is_ours(module: nn.Module) -> bool:
