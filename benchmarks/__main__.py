@@ -14,6 +14,7 @@ from . import (
     job_speed,
     layer_costs,
     layer_speed,
+    live,
     neural_quality,
     pipeline_speed,
     room_quality,
@@ -23,9 +24,9 @@ from . import (
 from .harness import DOCS, Setup, processor
 
 SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES, **pipeline_speed.TABLES}
-SPEED |= training_costs.SPEED
+SPEED |= training_costs.SPEED | live.SPEED
 QUALITY = {**song_quality.TABLES, **neural_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
-QUALITY |= training_costs.QUALITY
+QUALITY |= training_costs.QUALITY | live.QUALITY
 NEED_CORPUS = ("neural", "rooms", "drums", "false-hits")
 
 

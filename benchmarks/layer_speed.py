@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from ssspy.bss.pdsbss import MaskingPDSBSS
 
-from torch_hpss import DrumDetector, MedianHPSS, StreamingHPSS, create, functional
+from torch_hpss import DrumDetector, MedianHPSS, create, functional
 from torch_hpss.bss.recording import Recording
 from torch_hpss.evaluation.museval_metrics import bss_eval
 from torch_hpss.evaluation.sdr import windowed_sdr
@@ -117,15 +117,6 @@ def neural(setup: Setup) -> str:
     return table(["`neural` on 30 s", "Time", "Speed over `librosa.effects.hpss`"], rows)
 
 
-def streaming(setup: Setup) -> str:
-    x, modes = setup.music(2)[50000:], ("iterative", "median")
-    steps = [partial(StreamingHPSS(sample_rate=44100, mode=mode).process, x[:512]) for mode in modes]
-    frame = x[:2048]
-    floor, *spent = setup.race(lambda: torch.fft.irfft(torch.fft.rfft(frame)), *steps)
-    rows = [[mode, ms(t), times(t / floor), f"{t * 44100 / 512:.3f}"] for mode, t in zip(modes, spent)]
-    return table(["Mode", "A block of 512 samples", "over one FFT and its inverse", "Share of its duration"], rows)
-
-
 def kernels(setup: Setup) -> str:
     x, rows = setup.music(10), []
     host, magnitude = x.cpu().numpy(), MedianHPSS().stft.forward(x).abs().contiguous()
@@ -194,5 +185,4 @@ TABLES = {
     "stages": median_stages,
     "ranges": ranges,
     "real-time": real_time,
-    "streaming": streaming,
 }

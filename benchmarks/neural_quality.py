@@ -35,7 +35,7 @@ def _write_held_out_songs(corpus: Path, folder: Path) -> int:
     return count
 
 
-def _level_db(part: Tensor, whole: Tensor) -> float:
+def level_db(part: Tensor, whole: Tensor) -> float:
     return float(10 * (part.square().sum() / whole.square().sum()).log10())
 
 
@@ -77,8 +77,8 @@ def leakage(setup: Setup) -> str:
     songs, rows = [song.load(44100) for song in find_songs(setup.folder("songs"))], []
     for label, (name, options) in _METHODS.items():
         layer = create(name, sample_rate=44100, **options)
-        false_drums = [_level_db(layer(song.harmonic).percussive, song.harmonic) for song in songs]
-        lost_drums = [_level_db(layer(song.percussive).harmonic, song.percussive) for song in songs]
+        false_drums = [level_db(layer(song.harmonic).percussive, song.harmonic) for song in songs]
+        lost_drums = [level_db(layer(song.percussive).harmonic, song.percussive) for song in songs]
         rows.append([label, *(f"{median(x):.1f} ({max(x):.1f})" for x in (false_drums, lost_drums))])
     return table(["Method", "Percussive part of songs without their drums", "Harmonic part of drums alone"], rows)
 

@@ -28,6 +28,7 @@ _ROWS = {
     "filter": ("filter", {}),
     "iterative": ("iterative", {}),
     "two-stage": ("two-stage", {}),
+    "streaming, neural mode": ("streaming", {"mode": "neural"}),
     "streaming": ("streaming", {}),
     "streaming, median mode": ("streaming", {"mode": "median"}),
     "streaming, lookahead 1": ("streaming", {"lookahead": 1}),

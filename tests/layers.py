@@ -8,17 +8,23 @@ from torch_hpss import DrumDetector, HPSSFeatures, StreamingHPSS, create
 from torch_hpss.registry import METHODS, parameters_of
 
 LOW_RATE = 2000
-every_name = pytest.mark.parametrize("name", METHODS)
+NAMES = [*METHODS, "live"]
+"""`live` stands for the trained mode of `streaming`."""
+every_name = pytest.mark.parametrize("name", NAMES)
 SPATIAL = [name for name, method in METHODS.items() if len(method.layer.axes) == 2]
 GUIDED = ("array", "tfmbss-neural")
 """Their network finds no drums in noise, so a test of their rounding errors takes `with_music`."""
+
+
+def named(name, **options):
+    return create("streaming", mode="neural", **options) if name == "live" else create(name, **options)
 
 
 def build(name, **options):
     quick = {"n_iter": 3} if name in SPATIAL else {"n_fft": 128} if name == "median" else {}
     quick |= {"frozen": False} if name == "neural" else {}
     quick |= {"reassign": False} if name == "tfmbss-neural" else {}  # or it gives all of a noise to one part
-    layer = create(name, sample_rate=LOW_RATE, **quick | options)
+    layer = named(name, sample_rate=LOW_RATE, **quick | options)
     if name == "learned":  # as if trained: at its start the network has no effect
         torch.nn.init.normal_(layer.exit.weight, std=0.3, generator=torch.Generator().manual_seed(0))
     if name == "neural":  # as shipped, it finds no drums in noise and shuts its gate, which leaves nothing to test
@@ -41,7 +47,7 @@ def with_music(name):
     return create(name, sample_rate=RATE, n_iter=3), torch.stack([x, x.flip(0).roll(777, -1)])
 
 
-SUBJECTS = [*METHODS, "features", "stream", "detector"]
+SUBJECTS = [*NAMES, "features", "stream", "detector"]
 """All that keeps the contract of docs/hosts.md."""
 MUSIC_RATE = 4000
 
@@ -55,8 +61,8 @@ def subject(name, *, learnable=False):
     if name == "stream":
         return StreamingHPSS(sample_rate=MUSIC_RATE, mode="median")
     options = {"n_iter": 2} if name in SPATIAL else {}
-    options |= {"learnable": True} if learnable and "learnable" in parameters_of(name) else {}
-    return create(name, sample_rate=MUSIC_RATE, **options)
+    options |= {"learnable": True} if learnable and name in METHODS and "learnable" in parameters_of(name) else {}
+    return named(name, sample_rate=MUSIC_RATE, **options)
 
 
 def music(seconds=1.0):
@@ -68,7 +74,7 @@ def outputs(layer, x):
     """All that one of the subjects gives, as one tensor."""
     if isinstance(layer, DrumDetector):
         return torch.cat([field.flatten().float() for hits in layer(x).values() for field in hits])
-    if isinstance(layer, StreamingHPSS) and layer.mode == "median":
+    if isinstance(layer, StreamingHPSS) and layer.mode != "iterative":
         return torch.cat([*(layer.process(block).harmonic for block in x.split(300, -1)), layer.flush().harmonic], -1)
     result = layer(x, [x.shape[-1], x.shape[-1] - 9]) if len(getattr(layer, "axes", "t")) == 1 else layer(x)
     return (result if torch.is_tensor(result) else torch.stack(result)).detach()

@@ -3,7 +3,7 @@
 from statistics import fmean, median
 
 import pytest
-from layers import every_name
+from layers import every_name, named
 
 from benchmarks.training_costs import room_images, slopes
 from torch_hpss import DrumDetector, create, jobs
@@ -61,7 +61,7 @@ def resampled_and_mp3(data):
 
 @every_name
 def test_a_step_down_the_gradient_lowers_the_loss(name, resampled_and_mp3):
-    norms, helps = slopes(create(name, sample_rate=16000), resampled_and_mp3)
+    norms, helps = slopes(named(name, sample_rate=16000), resampled_and_mp3)
     assert norms.max() < 1000
     assert helps.all()
 

@@ -1,7 +1,6 @@
 """Train the refiner behind the first network of `neural`. The same command goes on from the last checkpoint."""
 
 import argparse
-import json
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -11,13 +10,10 @@ from pathlib import Path
 from statistics import fmean
 
 import torch
-from safetensors import safe_open
-from safetensors.torch import load_file, save_file
 
 from torch_hpss import NeuralHPSS, jobs
 from torch_hpss.hpss.neural.refiner.network import Refiner
 from torch_hpss.runs.config import load_config
-from torch_hpss.runs.files import replace_whole
 from torch_hpss.training.synthesis.corpus import Corpus
 from torch_hpss.training.synthesis.material import validation_studio
 from torch_hpss.training.synthesis.rng import Rng
@@ -25,8 +21,9 @@ from torch_hpss.training.synthesis.signals import RATE
 from torch_hpss.training.synthesis.songs import Studio
 
 from ..fitting import kept
+from ..learner import Learner
 from .clips import Clips, joined, training_clips, validation_clips, varied
-from .learning import Learner, gain
+from .learning import gain, loss
 
 _BATCH_SIZE, _CROP_FRAMES = 6, 320
 _SHARD_CLIPS, _STEPS_A_SHARD, _SHARDS_IN_PLAY = 100, 125, 100
@@ -72,8 +69,8 @@ def main(arguments: list[str] | None = None) -> None:
     songs = {"usual": stored("usual", partial(validation_clips, unseen, layer, section.validation_songs))}
     for name, drums in _DRUM_GAINS.items():
         songs[name] = stored(name, partial(validation_clips, unseen, layer, -(-section.validation_songs // 5), drums))
-    learner = Learner(Refiner())
-    history = _resume(learner, checkpoint) if checkpoint.exists() else []
+    learner = Learner(Refiner(), "refiner")
+    learner.resume(checkpoint)
     # On a new machine, the older shards are not made again.
     newest = learner.step // _STEPS_A_SHARD + given.first_shards
     numbers = [
@@ -81,39 +78,19 @@ def main(arguments: list[str] | None = None) -> None:
     ]
     clips = deque((clip for number in numbers for clip in shard(number)), _SHARDS_IN_PLAY * _SHARD_CLIPS)
     losses = []
-    while (step := learner.step) < given.steps:
-        rng, rate = Rng(step), given.learning_rate * min(1, (step + 1) / 30, (1 - step / given.steps) / 0.4)
-        losses.append(learner.learn(varied(joined(rng.choices(clips, k=_BATCH_SIZE)), rng, _CROP_FRAMES), rate))
+    while learner.step < given.steps:
+        rng = Rng(learner.step)
+        batch = varied(joined(rng.choices(clips, k=_BATCH_SIZE)), rng, _CROP_FRAMES)
+        losses.append(learner.learn(loss(learner.network, batch), given.learning_rate, given.steps))
         if learner.step % _VALIDATE_EVERY == 0 or learner.step == given.steps:
             gains = {name: round(gain(learner.average, mixes), 3) for name, mixes in songs.items()}
-            history.append([learner.step, *gains.values()])
+            learner.history.append([learner.step, *gains.values()])
             print(f"step {learner.step}: loss {fmean(losses):.2f}, gains in dB {gains}", file=sys.stderr, flush=True)
             losses.clear()
         if learner.step % _STEPS_A_SHARD == 0 or learner.step == given.steps:
-            _save(learner, history, checkpoint)
+            learner.save(checkpoint)
         if learner.step % _STEPS_A_SHARD == 0 and learner.step < given.steps:
             clips += shard(learner.step // _STEPS_A_SHARD + given.first_shards - 1)
-
-
-def _save(learner: Learner, history: list[list[float]], path: Path) -> None:
-    """The weights and their average, in half precision. The optimisers' moments start afresh, within a few steps."""
-    tensors = {
-        f"{owner}/{name}": weight.half()
-        for owner, module in (("refiner", learner.refiner), ("average", learner.average))
-        for name, weight in module.state_dict().items()
-    }
-    metadata = {"step": str(learner.step), "history": json.dumps(history)}
-    replace_whole(path, lambda scratch: save_file(tensors, scratch, metadata))
-
-
-def _resume(learner: Learner, path: Path) -> list[list[float]]:
-    """Bring `learner` to the checkpoint, and give the step and the gain of each validation so far."""
-    tensors = load_file(path)
-    for owner, module in (("refiner", learner.refiner), ("average", learner.average)):
-        module.load_state_dict({name: tensors[f"{owner}/{name}"] for name in module.state_dict()})
-    with safe_open(path, "pt") as file:
-        learner.step = int(file.metadata()["step"])
-        return list(json.loads(file.metadata()["history"]))
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def training_clips(studio: Studio, layer: NeuralHPSS, seed: str) -> Iterator[Cli
             sources = training_clip(rng.choice(songs), lambda songs=songs: rng.choice(songs), rng, LENGTH)  # type: ignore[misc]
             sources[1] *= _drum_level(rng)
             for source in sources:
-                source[:] = _recoloured(source, rng) if source.any() else 0
+                source[:] = recoloured(source, rng) if source.any() else 0
             if rng.chance(0.6):  # users' clips often start in the middle of a sound
                 sources = np.pad(sources[:, (cut := rng.randrange(RATE // 2)) :], ((0, 0), (0, cut)))
             yield first_stage(layer, torch.from_numpy(sources).float())
@@ -144,7 +144,7 @@ def _uneven(track: np.ndarray, rng: Rng, most_detuning: float) -> np.ndarray:
     return normalised(np.interp(steps - delay, steps, track).astype(np.float32))
 
 
-def _recoloured(source: np.ndarray, rng: Rng) -> np.ndarray:
+def recoloured(source: np.ndarray, rng: Rng) -> np.ndarray:
     """With another balance and phase in the bass, as microphones, cabinets and rooms give."""
     sections = [bell(rng.log_uniform(40, 200), rng.uniform(-6, 6), rng.log_uniform(0.5, 2.5))]
     if rng.chance(0.6):

@@ -1,16 +1,14 @@
-"""The refiner's loss, its score, and one step of its training."""
+"""The refiner's loss and its score."""
 
-import copy
 from collections.abc import Sequence
 from statistics import fmean
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torch_hpss.hpss.neural.refiner.low_band import HOP
 from torch_hpss.hpss.neural.refiner.network import Heard, Refiner
-from torch_hpss.training.muon import Muon
 
 from .clips import Clips
 
@@ -18,7 +16,6 @@ _WINDOW = 1024
 """Samples of the low band in a window of the loss: 0.74 s."""
 _LEAST_RATIO = 1e-6
 """Under a closed gate the error is a difference of nearly equal sums, which may round to less than zero."""
-_WEIGHT_DECAY, _AVERAGED_STEPS = 0.05, 1000
 
 
 def _windows(x: Tensor, size: int = _WINDOW) -> Tensor:
@@ -48,28 +45,3 @@ def gain(refiner: Refiner, songs: Sequence[Clips]) -> float:
     """Decibels of SDR over the first stage: the median over a song's windows, and then the mean over songs."""
     ratios = ((errors(refiner, song) / errors(None, song)).clamp_min(_LEAST_RATIO) for song in songs)
     return fmean(float(-10 * ratio.log10().nanquantile(0.5)) for ratio in ratios)
-
-
-class Learner:
-    """Muon for the hidden matrices and Adam for the rest. The result is a running average of the weights."""
-
-    def __init__(self, refiner: Refiner) -> None:
-        self.refiner, self.average, self.step = refiner, copy.deepcopy(refiner).requires_grad_(False), 0
-        hidden = refiner.hidden_matrices()
-        others = [p for p in refiner.parameters() if not any(p is matrix for matrix in hidden)]
-        self.optimisers = (
-            Muon(hidden, lr=0.0, weight_decay=_WEIGHT_DECAY),
-            torch.optim.Adam(others, betas=(0.9, 0.98)),
-        )
-
-    def learn(self, clips: Clips, learning_rate: float) -> float:
-        self.refiner.zero_grad()
-        (value := loss(self.refiner, clips)).backward()
-        nn.utils.clip_grad_norm_(self.refiner.parameters(), 2.0, error_if_nonfinite=True)
-        for optimiser in self.optimisers:
-            optimiser.param_groups[0]["lr"] = learning_rate
-            optimiser.step()
-        self.step += 1
-        for average, weight in zip(self.average.parameters(), self.refiner.parameters()):
-            average.lerp_(weight.detach(), 1 / min(_AVERAGED_STEPS, 1 + self.step / 10))
-        return value.item()

@@ -33,6 +33,26 @@ def test_onnxruntime_gives_the_layers_result_at_any_batch_size_and_length(name, 
     assert all(torch.tensor(part).isfinite().all() for part in session.run(names, {"waveform": (0 * x).numpy()}))
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("rate", "lookahead"), [(44100, 6), (48000, 0)])
+def test_a_live_step_carries_its_state_through_onnxruntime(rate, lookahead, tmp_path):
+    layer = create("streaming", sample_rate=rate, mode="neural", lookahead=lookahead)
+    export_onnx(layer, tmp_path / "step.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "step.onnx")
+    (_, hop), (_, state_size) = (x.shape for x in session.get_inputs())
+    delay = int(session.get_modelmeta().custom_metadata_map["delay"])
+    assert delay + hop - 1 == layer.latency
+    x = song(3.0, rate)[: 220 * hop].repeat(2, 1)
+    x[1, : 30 * hop], x[1, 100 * hop] = 0, torch.nan
+    state, found = torch.zeros(2, state_size).numpy(), []
+    for block in x.split(hop, -1):
+        *parts, state = session.run(["harmonic", "percussive", "next_state"], {"block": block.numpy(), "state": state})
+        found.append(torch.stack([torch.from_numpy(part) for part in parts]))
+    actual, expected = torch.cat(found, -1)[..., delay:], torch.stack(layer(x))[..., :-delay]
+    assert torch.equal(actual.isnan(), expected.isnan())
+    assert_near(actual.nan_to_num(), expected.nan_to_num())
+
+
 def test_what_cannot_be_exported_says_so_at_once(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.onnx, "export", lambda *_, **__: pytest.fail("it began to export"))
     layers = [create(name, sample_rate=8000) for name in ("array", "tfmbss", "streaming")]

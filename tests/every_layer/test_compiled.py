@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 from helpers import assert_near
-from layers import build, noise
+from layers import NAMES, build, noise
 
 from torch_hpss import TFMBSS, FilterHPSS, HPSSError, HPSSFeatures, MedianHPSS
 from torch_hpss.ops import compiling
@@ -38,13 +38,13 @@ def with_gradients(layer, run, x):
     return result, *torch.autograd.grad(result.square().sum(), [x, *(p for p in layer.parameters() if p.requires_grad)])
 
 
-@pytest.mark.parametrize("name", [*METHODS, "features"])
+@pytest.mark.parametrize("name", [*NAMES, "features"])
 def test_results_and_gradients_from_the_first_call_on(name):
     """In its first call, torch runs an operator in a mode that ignores `conj`."""
     if name == "features":
         layer = HPSSFeatures(build("median", learnable=True), scale="log-mel", n_mels=8)
     else:
-        layer = build(name, **({"learnable": True} if "learnable" in parameters_of(name) else {}))
+        layer = build(name, **({"learnable": True} if name in METHODS and "learnable" in parameters_of(name) else {}))
     x, graphs = noise(2, length=1000).requires_grad_(), []
     expected, run = with_gradients(layer, layer, x), compiled(layer, graphs)
     for _ in range(2):

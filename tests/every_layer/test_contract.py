@@ -174,7 +174,7 @@ def test_threads_build_and_share_it_and_no_global_generator_is_touched(name):
     with ThreadPoolExecutor(4) as threads:
         layers = list(threads.map(subject, [name] * 4))
         layers[0].reset_parameters()
-        results = list(threads.map(outputs, layers if name == "stream" else layers[:1] * 4, [X] * 4))
+        results = list(threads.map(outputs, layers if name in ("stream", "live") else layers[:1] * 4, [X] * 4))
     assert state() == before
     assert all(torch.equal(result, expected(name)) for result in results)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import RATE, assert_near, song
-from layers import LOW_RATE, build, every_name, noise
+from layers import LOW_RATE, build, noise
 
 from torch_hpss import HPSSError, HPSSFeatures, LearnedHPSS, MusicHPSS, create, functional
 from torch_hpss.datasets.demo import demo_song
@@ -31,7 +31,7 @@ def differs(name, base, change):
     return (build(name, **base)(x).harmonic - build(name, **base | change)(x).harmonic).abs().max() > 1e-4
 
 
-@every_name
+@pytest.mark.parametrize("name", METHODS)
 def test_every_option_changes_the_output(name):
     layer = build(name)
     flipped = {key: not getattr(layer, key) for key in ("project", "reassign") if hasattr(layer, key)}
@@ -54,6 +54,8 @@ def test_every_option_changes_the_output(name):
     ("name", "base", "change"),
     [
         ("streaming", {"mode": "median"}, {"kernel_bins": 5}),
+        ("live", {}, {"lookahead": 2}),
+        ("live", {"lookahead": 2}, {"lookahead": 0}),
         ("tfmbss", {}, {"mask_options": {"hpss": "iterative"}}),
         ("tfmbss-joint", {}, {"mask_options": {"n_iter": 4}}),
         ("tfmbss-joint", {}, {"mask_options": {"weights": (1, 2)}}),

@@ -7,10 +7,9 @@ import pickle
 import pytest
 import torch
 from helpers import RATE, assert_near, two_microphones
-from layers import GUIDED, SPATIAL, build, every_name, noise, with_music
+from layers import GUIDED, NAMES, SPATIAL, build, every_name, named, noise, with_music
 
 from torch_hpss import create, functional
-from torch_hpss.registry import METHODS
 
 
 def result(layer, *arguments):
@@ -34,7 +33,8 @@ def test_the_parts_add_up_at_any_length(name, length):
 @every_name
 def test_gradcheck(name):
     x = noise(length=1500, dtype=torch.float64).requires_grad_()
-    layer, directions = build(name).double(), torch.randn(3, *x.shape, dtype=torch.float64)
+    exact = {"exact_gradient": True} if name == "live" else {}  # the noise may start in a hush
+    layer, directions = build(name, **exact).double(), torch.randn(3, *x.shape, dtype=torch.float64)
     # Along a few directions, because fast mode's tolerance grows with the size until nothing can fail.
     assert torch.autograd.gradcheck(
         lambda steps: (layer(x + (steps[:, None, None] * directions).sum(0)).harmonic * directions).sum((1, 2)),
@@ -52,7 +52,7 @@ def test_gradients_stay_finite_on_awkward_input(name, dtype):
     awkward += [x * 10 ** (-steps / 60), torch.sin(steps * torch.pi / 4).expand_as(x)]
     options = {"learnable": True} if name in ("median", "long-range") else {}
     # Overflow shows first in float32, so that is where all the default iterations run.
-    layer = create(name, sample_rate=2000, **options) if dtype == torch.float32 else build(name, **options)
+    layer = named(name, sample_rate=2000, **options) if dtype == torch.float32 else build(name, **options)
     for batch in (torch.stack(awkward), torch.stack(awkward)[..., 895:905]):
         parts = layer(batch.requires_grad_())
         gradients = torch.autograd.grad(sum(part.abs().sum() for part in parts), [batch, *trainable(layer)])
@@ -151,7 +151,7 @@ def test_copies_and_deterministic_mode_give_the_same_result(name):
 
 class _Separated(torch.utils.data.Dataset):
     def __init__(self):
-        self.x, self.layers = noise(), [build(name) for name in METHODS]
+        self.x, self.layers = noise(), [build(name) for name in NAMES]
 
     def __len__(self):
         return len(self.layers)
@@ -196,9 +196,9 @@ def test_compile_and_export(name):
         assert_near(torch.autograd.grad(harmonic.square().sum(), x)[0], gradient, 1e-3)
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name not in SPATIAL])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in SPATIAL])
 def test_a_tone_is_harmonic_and_a_click_percussive(name):
-    steps, layer = torch.arange(3 * 16000), create(name, sample_rate=16000)
+    steps, layer = torch.arange(3 * 16000), named(name, sample_rate=16000)
     tone, clicks = torch.sin(steps * 0.17), (steps % 12000 == 6000).float()
     assert layer(tone).percussive.square().sum() < 0.03 * tone.square().sum()
     assert layer(clicks).harmonic.square().sum() < 0.03 * clicks.square().sum()

@@ -3,14 +3,14 @@
 import pytest
 import torch
 from helpers import two_microphones, write
-from layers import SPATIAL, build, every_name, noise
+from layers import SPATIAL, build, every_name, named, noise
 
 from torch_hpss import create, load
 from torch_hpss.ops.resampling import resample
 from torch_hpss.registry import METHODS, parameters_of
 
 RATE = 8000
-DAMPED = [name for name in METHODS if "exact_gradient" in parameters_of(name)]
+DAMPED = [name for name in METHODS if "exact_gradient" in parameters_of(name) and name != "streaming"] + ["live"]
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def gradient(layer, images):
 @every_name
 def test_a_small_step_lowers_the_loss(name, images):
     """The demo song's notes are so clean that the loss bends sharply. `test_real_songs` takes longer steps."""
-    layer, x = create(name, sample_rate=RATE), images.sum(0)
+    layer, x = named(name, sample_rate=RATE), images.sum(0)
     slope = gradient(layer, images)
     sizes = slope.flatten(1).norm(dim=1)
     assert sizes.max() < 1000

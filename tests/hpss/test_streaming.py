@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import RATE, assert_near, song
+from torch.utils._pytree import tree_leaves
 
 from torch_hpss import HPSSError, StreamingHPSS, functional
+from torch_hpss.kernels import plans
 
-modes = pytest.mark.parametrize("mode", ["iterative", "median"])
+modes = pytest.mark.parametrize("mode", ["iterative", "median", "neural"])
 
 
 def run(stream, blocks):
@@ -28,7 +30,7 @@ def test_any_blocks_give_the_lead_in_and_then_the_whole_result(mode):
 @modes
 def test_memory_is_constant_and_silence_gives_no_burst(mode):
     def held():
-        return sum(v.untyped_storage().nbytes() for v in vars(stream._stream).values() if torch.is_tensor(v))
+        return sum(v.untyped_storage().nbytes() for v in tree_leaves(vars(stream._stream)) if torch.is_tensor(v))
 
     stream, sizes, outputs = StreamingHPSS(sample_rate=RATE, mode=mode), [], []
     for block in torch.cat([torch.zeros(3600), song(1.8)]).requires_grad_().split(360):
@@ -70,9 +72,25 @@ def test_the_median_mode_is_median_hpss_away_from_the_ends():
     assert_near(ours[:, 4:-4], functional.median_hpss(b, kernel_size=(9, 7)).harmonic[:, 4:-4])
 
 
+@modes
 @pytest.mark.parametrize("rate", [8000, 16000, 22050, 44100, 48000, 96000])
-def test_the_default_latency_is_under_100_ms(rate):
-    assert StreamingHPSS(sample_rate=rate).latency < 0.1 * rate
+def test_the_default_latency_is_under_100_ms(rate, mode):
+    assert StreamingHPSS(sample_rate=rate, mode=mode).latency < 0.1 * rate
+
+
+@modes
+@pytest.mark.parametrize("size", [40, 90, 200])
+def test_no_kernel_is_built_after_a_warm_up_and_a_stream_goes_on_through_it(mode, size, monkeypatch):
+    x, stream = song(0.3).expand(2, -1), StreamingHPSS(sample_rate=RATE, mode=mode)
+    plans.plan_for_layouts.cache_clear()
+    stream.warm_up(x[:, :size])
+    assert stream.flush().harmonic.shape == (stream.latency,)
+    with monkeypatch.context() as patch:
+        patch.setattr(plans.Plan, "__init__", lambda *_: pytest.fail("a kernel was planned"))
+        early = [stream.process(block).harmonic for block in x[:, :1800].split(size, -1)]
+    stream.warm_up(torch.randn(3, 77))
+    joined = torch.cat([*early, stream.process(x[:, 1800:]).harmonic, stream.flush().harmonic], -1)
+    assert_near(joined[:, stream.latency :], stream(x).harmonic, 1e-5)
 
 
 def test_a_changed_shape_needs_a_reset():

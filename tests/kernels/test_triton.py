@@ -10,12 +10,11 @@ from pathlib import Path
 import pytest
 import torch
 from formulas import assert_formulas_agree, assert_gradients_agree, assert_medians_agree
-from layers import build, noise
+from layers import NAMES, build, noise
 
 from torch_hpss import StreamingHPSS, kernels_in_use
 from torch_hpss.kernels import backends, plans
 from torch_hpss.kernels.chains import chain
-from torch_hpss.registry import METHODS
 
 triton = pytest.importorskip("triton")
 ARCHITECTURES = [75, 80, 86, 89, 90]
@@ -23,10 +22,10 @@ ARCHITECTURES = [75, 80, 86, 89, 90]
 
 def run_every_layer():
     x = noise(length=200)
-    for name in METHODS:
+    for name in NAMES:
         layer = build(name, **({"n_iter": 1} if name in ("iterative", "long-range", "streaming") else {}))
         with torch.no_grad():
-            layer(x[:1, :70] if name == "neural" else x)  # its frames have 1,024 bins at any rate
+            layer(x[:1, :70] if name in ("neural", "live") else x)  # their frames have 1,024 bins at any rate
     for name in ("median", "iterative", "long-range", "tfmbss", "tfmbss-iva"):
         layer = build(name, **({} if name == "median" else {"n_iter": 2}))
         torch.autograd.grad(layer(x.requires_grad_()).harmonic.square().sum(), x)

@@ -18,6 +18,8 @@ from recipes.array import recipe as array
 from recipes.drums import labelled
 from recipes.drums import recipe as drums
 from recipes.drums.labelled import labelled_song
+from recipes.live import __main__ as live
+from recipes.live import clips as live_clips
 from recipes.refiner import __main__ as refiner
 from torch_hpss import HPSSError, jobs
 from torch_hpss.datasets.demo import demo_song
@@ -215,6 +217,21 @@ def test_the_refiners_recipe_goes_on_from_its_checkpoint(folder, tmp_path, monke
     with safe_open(tmp_path / "refiner.safetensors", "pt") as file:
         assert [step for step, *_ in json.loads(file.metadata()["history"])] == [1, 3]
         assert file.get_tensor("average/stages.0.exit.weight").any()
+
+
+def test_the_live_recipe_goes_on_from_its_checkpoint_and_writes_weights_like_the_shipped_ones(
+    folder, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(live_clips, "_FIRST_SONGS", 1)
+    monkeypatch.setattr(live_clips, "_BATCH_SIZE", 1)
+    (config := tmp_path / "c.yaml").write_text(f"train: {{corpus: {{validation_songs: 1, held_out: {HELD_OUT}}}}}")
+    for steps in ("1", "3"):
+        live.main([str(folder), "-o", str(tmp_path), "--config", str(config), "--steps", steps])
+    with safe_open(tmp_path / "checkpoint.safetensors", "pt") as file:
+        assert [step for step, *_ in json.loads(file.metadata()["history"])] == [1, 3]
+    made, start = load_file(tmp_path / "live.safetensors"), live.starting_network().state_dict()
+    assert {key: x.shape for key, x in made.items()} == {key: x.shape for key, x in shipped_tensors("live", 1).items()}
+    assert all(x.isfinite().all() and not torch.equal(x, start[key].half()) for key, x in made.items())
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..bss.spatial import SpatialSeparator
 from ..drums.detector import DrumDetector
@@ -22,7 +22,6 @@ from ..runs.files import replace_whole
 
 _OBSTACLES: dict[Any, str] = {
     SpatialSeparator: "it needs complex linear algebra, which ONNX lacks",
-    StreamingHPSS: "it carries a state from frame to frame",
     WrappedModel | Resampled: "export the model itself, with torch.onnx.export",
     DrumDetector: "it gives a list of hits, not a tensor",
 }
@@ -36,14 +35,15 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
     It needs the extra `onnx` of this package, and takes about half a minute, or two minutes for `neural`.
 
     Args:
-        layer: Any single-channel layer but `StreamingHPSS`, or an `HPSSFeatures`. It is left as it is.
+        layer: A single-channel layer or an `HPSSFeatures`. It is left as it is. A `StreamingHPSS` must be in its mode
+            "neural".
         path: The file to write.
 
     Returns:
         Nothing. The model's input is `waveform`, float32 of shape (batch, time). Its outputs are named after the
         layer's parts, such as `harmonic` and `percussive`, and have that shape too. For `HPSSFeatures` there is one,
         `features`, of shape (batch, 2, bands, frames). With `stereo=True`, each has an axis of two channels after the
-        batch.
+        batch. A `StreamingHPSS` gives one step: `block` and `state` in; `harmonic`, `percussive` and `next_state` out.
 
     Examples:
         >>> import onnxruntime, torch, torch_hpss
@@ -56,6 +56,8 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
     for kind, obstacle in _OBSTACLES.items():
         if isinstance(layer, kind):
             raise HPSSError(f"{type(layer).__name__} cannot be exported to ONNX: {obstacle}")
+    if isinstance(layer, StreamingHPSS) and layer.mode != "neural":
+        raise HPSSError(f"StreamingHPSS cannot be exported to ONNX in mode {layer.mode!r}, but only in mode 'neural'")
     if not isinstance(layer, Separator | HPSSFeatures):
         raise HPSSError(
             f"layer must be one of ours, got {type(layer).__name__}; for a whole model use torch.onnx.export"
@@ -66,17 +68,40 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
         raise HPSSError(f"export_onnx needs {' and '.join(missing)}: pip install {' '.join(missing)}")
     if not Path(path).parent.is_dir() or Path(path).is_dir():
         raise HPSSError(f"{path}: not a file in a folder that exists")
+    program = _one_step(layer) if isinstance(layer, StreamingHPSS) else _whole_clips(layer)
+    replace_whole(Path(path), lambda scratch: scratch.write_bytes(program.model_proto.SerializeToString()))
+
+
+def _whole_clips(layer: Separator | HPSSFeatures) -> Any:
     frozen = copy.deepcopy(layer).to("cpu", torch.float32).eval().requires_grad_(False)
     # Sizes that are not special to the layer, so that the exporter assumes nothing of them.
     separators = [module for module in layer.modules() if isinstance(module, Separator)]
     channels = (2,) * (len(separators[0].axes) - 1)
     example = torch.zeros(3, *channels, 7 * max(module.context or 0 for module in separators) + 11).float()
+    outputs = list(layer.result._fields) if isinstance(layer, Separator) else ["features"]
+    program = _exported(frozen, {"waveform": example}, outputs, ({0: "batch", example.ndim - 1: "time"},))
+    if isinstance(layer, Separator):  # the exporter gives these lengths as long expressions
+        for output in program.model.graph.outputs:
+            output.shape = program.model.graph.inputs[0].shape
+    return program
+
+
+def _one_step(layer: StreamingHPSS) -> Any:
+    step = copy.deepcopy(layer.plain_step()).eval()
+    inputs = {"block": torch.zeros(3, step.step.hop).float(), "state": torch.zeros(3, step.state_size).float()}
+    free_axes = {0: "batch"}, {0: torch.export.Dim.DYNAMIC}
+    program = _exported(step, inputs, ["harmonic", "percussive", "next_state"], free_axes)
+    program.model.metadata_props.update(sample_rate=str(layer.sample_rate), delay=str(step.step.delay))
+    return program
+
+
+def _exported(module: nn.Module, inputs: dict[str, Tensor], outputs: list[str], free_axes: tuple[Any, ...]) -> Any:
     program = torch.onnx.export(
-        frozen,
-        (example,),
-        input_names=["waveform"],
-        output_names=list(layer.result._fields) if isinstance(layer, Separator) else ["features"],
-        dynamic_shapes=({0: "batch", example.ndim - 1: "time"},),
+        module,
+        tuple(inputs.values()),
+        input_names=list(inputs),
+        output_names=outputs,
+        dynamic_shapes=free_axes,
         opset_version=_OPSET,
         dynamo=True,
         optimize=False,  # it takes our floors under 1e-8 for zero, and silence would then give NaN
@@ -86,7 +111,4 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
     optimiser = importlib.import_module("onnxscript.optimizer")
     optimiser.fold_constants(program.model)  # or onnxruntime warns of each cast that it cannot fold
     optimiser.remove_unused_nodes(program.model)
-    if isinstance(layer, Separator):  # the exporter gives these lengths as long expressions
-        for output in program.model.graph.outputs:
-            output.shape = program.model.graph.inputs[0].shape
-    replace_whole(Path(path), lambda scratch: scratch.write_bytes(program.model_proto.SerializeToString()))
+    return program

@@ -5,7 +5,8 @@ has these kernels. Tensors here are (item, frames, bins) or (item, frames, bands
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
@@ -16,11 +17,15 @@ from .formulas import planned
 _MAX_BINS = 1024
 
 
-class Banded(NamedTuple):
+class Banded:
     """A linear map along the last axis, in two forms. Both sizes of the matrix must be multiples of 8."""
 
-    apply: Callable[[Tensor], Tensor]
-    matrix: Callable[[], Tensor]
+    def __init__(self, apply: Callable[[Tensor], Tensor], matrix: Callable[[], Tensor]) -> None:
+        self.apply, self._matrix = apply, matrix
+
+    @cached_property
+    def for_kernel(self) -> Any:
+        return backends.backend_module("cpu", "banded").with_spans(self._matrix())
 
 
 def with_pooled_results(formula: Callable[..., Any], count: int, pool: Banded, *arguments: Tensor) -> list[Tensor]:
@@ -48,10 +53,11 @@ def _by_kernel(
     if not (can_fuse(*tensors) and backends.runs_llvm(first)) or first.shape[-1] > _MAX_BINS:
         return None
     tensors = [x.contiguous() for x in tensors]
-    plan = planned(formula, [tensors[len(by_band)]] * len(by_band) + tensors[len(by_band) :], {})[0]
+    spread = [first.new_empty(first.shape, dtype=x.dtype) for x in by_band]  # for their layout alone
+    plan = planned(formula, spread + tensors[len(by_band) :], {})[0]
 
     def kernel() -> list[Tensor]:
         module = backends.backend_module("cpu", "banded")
-        return module.run(plan.grid(plan.outputs).formula, tensors, banded.matrix(), len(by_band), pooled)
+        return module.run(plan.own_grid, tensors, banded.for_kernel, len(by_band), pooled)
 
     return backends.attempt_on_cpu(kernel, first)

@@ -105,7 +105,7 @@ class Plan:
         if not self._fits:
             return self._run_rearranged(tensors, numbers)
         results = backends.attempt(
-            self.grid(self.outputs).formula,
+            self.own_grid.formula,
             lambda inputs: self._resized(inputs)._kernel(inputs, numbers),
             lambda inputs: self._resized(inputs)._tensor_form(inputs, numbers),
             tensors,
@@ -152,6 +152,11 @@ class Plan:
             strides.append(tuple(stride * (1 + x.dtype.is_complex) for stride in outer))
         formula = Formula(self.program, tuple(operands), len(self.inputs), self.call.kinds.count("n"), self.transposed)
         return Grid(formula, grid_order(self.shape, 1, self.transposed), tuple(strides))
+
+    @cached_property
+    def own_grid(self) -> Grid:
+        """For outputs as `allocate` lays them."""
+        return self.grid(self.outputs)
 
     def _prepare(self, outputs: Sequence[Layout]) -> Binder:
         return backends.backend_module(self.device.type, "formula").prepare(self.grid(outputs))

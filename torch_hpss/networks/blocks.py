@@ -52,18 +52,23 @@ def random_values(network: nn.Module, seed: int) -> dict[str, Tensor]:
 
 
 def convolve(layer: Any, x: Tensor, time: int) -> Tensor:
-    """`layer(x)` for (item, channels, height, width), in `x`'s precision. The axis `time` is -2 or -1.
-
-    On a CPU, torch keeps about 100 kB of code for each shape that it has convolved, up to a thousand of them. So
-    that clips of every length share a few, the time axis is padded to one of 16 sizes an octave.
-    """
+    """`layer(x)` for (item, channels, height, width), in `x`'s precision. The axis `time` is -2 or -1."""
     size = x.shape[time]
-    spare = -size % max(16, (1 << size.bit_length()) // 32) if x.is_cpu and has_values(x) else 0
-    if spare:
+    if spare := spare_frames(x, time):
         x = functional.pad(x, (0, spare) if time == -1 else (0, 0, 0, spare))
     weight, bias = layer.weight.to(x), layer.bias.to(x)
     result = functional.conv2d(x, weight, bias, padding=layer.padding, dilation=layer.dilation)
     return result.narrow(time, 0, size) if spare else result
+
+
+def spare_frames(x: Tensor, time: int) -> int:
+    """How much to pad the axis `time` before a convolution.
+
+    On a CPU, torch keeps about 100 kB of code for each shape that it has convolved, up to a thousand of them. So
+    that clips of every length share a few, they are padded to one of 16 sizes an octave.
+    """
+    size = x.shape[time]
+    return -size % max(16, (1 << size.bit_length()) // 32) if x.is_cpu and has_values(x) else 0
 
 
 def normalised(x: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ import torch
 from ..bss.spatial import SpatialSeparator
 from ..hpss.neural.layer import LATEST_VERSION, NeuralHPSS
 from ..hpss.resampled import Resampled, at_rate
+from ..hpss.streaming.neural.stream import LATEST_VERSION as LATEST_LIVE_VERSION
 from ..models.fingerprints import fingerprint, same_model
 from ..models.importing import import_layer, is_import_path
 from ..models.weights import load_weights
@@ -78,6 +79,8 @@ class Variant:
             return settings | {"fingerprint": fingerprint(self.own)}
         if self.is_shipped_network:
             options["version"] = options.get("version") or LATEST_VERSION
+        if self.name == "streaming" and options.get("mode") == "neural":
+            options["version"] = options.get("version") or LATEST_LIVE_VERSION
         return settings
 
     @contextmanager

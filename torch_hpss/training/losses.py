@@ -25,11 +25,7 @@ class LearnedLoss(nn.Module):
 
 
 class NeuralLoss(nn.Module):
-    """The error in decibels, window by window as museval takes it.
-
-    A second term hears the error through a treble boost, or cymbals would be too quiet to count. Now and then a
-    clip's phases are hidden, so that the functional form also works on magnitudes.
-    """
+    """`waveform_loss`. Now and then a clip's phases are hidden, so that the functional form works on magnitudes."""
 
     def __init__(self, model: NeuralHPSS, precision: torch.dtype) -> None:
         super().__init__()
@@ -46,10 +42,17 @@ class NeuralLoss(nn.Module):
         if self.model.refiner is not None:
             estimate = refined(spectrogram, *estimate, self.model.refiner, precision=self.precision)
             percussive = torch.where(has_phase, corrected(spectrogram, *estimate), percussive)
-        error = stft.inverse(percussive, mixture.shape[-1]) - parts[1]
-        windows = max(1, round(mixture.shape[-1] / (_WINDOW_SECONDS * self.model.sample_rate)))
-        treble = error_db(_treble(error), _treble(mixture), windows)
-        return (1 - _TREBLE_WEIGHT) * error_db(error, mixture, windows) + _TREBLE_WEIGHT * treble
+        return waveform_loss(stft.inverse(percussive, mixture.shape[-1]) - parts[1], mixture, self.model.sample_rate)
+
+
+def waveform_loss(error: Tensor, mixture: Tensor, sample_rate: int) -> Tensor:
+    """The error in decibels, window by window as museval takes it.
+
+    A second term hears the error through a treble boost, or cymbals would be too quiet to count.
+    """
+    windows = max(1, round(mixture.shape[-1] / (_WINDOW_SECONDS * sample_rate)))
+    treble = error_db(_treble(error), _treble(mixture), windows)
+    return (1 - _TREBLE_WEIGHT) * error_db(error, mixture, windows) + _TREBLE_WEIGHT * treble
 
 
 def error_db(error: Tensor, mixture: Tensor, windows: int) -> Tensor:

@@ -5,6 +5,7 @@ sample rate. Complex values are kept as real and imaginary parts, which every co
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -85,10 +86,10 @@ class Bands:
         return torch.cat([x[..., :SINGLE_BINS], x[..., SINGLE_BINS:].contiguous() @ self._triangles], ALONG_FREQ)
 
     def pooling(self) -> Banded:
-        return Banded(self.pool, lambda: _after_single_bins(self._means))
+        return Banded(self.pool, partial(_after_single_bins, self._means))
 
     def spreading(self) -> Banded:
-        return Banded(self.spread, lambda: _after_single_bins(self._triangles))
+        return Banded(self.spread, partial(_after_single_bins, self._triangles))
 
 
 def _after_single_bins(matrix: Tensor) -> Tensor:
@@ -108,7 +109,7 @@ class Cues(NamedTuple):
 
 
 @fused
-def _total_energy(z: Tensor) -> Tensor:
+def total_energy(z: Tensor) -> Tensor:
     return sum_of_squares(z.real, z.imag).sum(ALONG_FREQ, keepdim=True)
 
 
@@ -157,7 +158,7 @@ def describe(z: Tensor, bands: Bands, frames: Tensor | None, has_phase: Scalar) 
     def smoothed(values: Tensor, size: int) -> Tensor:
         return moving_average(values.mT, size, TIME, frames).mT
 
-    planes = levelled(z, smoothed(_total_energy(z) / BINS, LEVEL_FRAMES) + 1e-14)
+    planes = levelled(z, smoothed(total_energy(z) / BINS, LEVEL_FRAMES) + 1e-14)
     found = with_pooled_results(_of_bins, _POOLED, bands.pooling(), *planes, *hop_rotation(planes[0]))
     energy, log_energy, magnitude, rise, fall = found[:5]
     places, higher, advance, change, around = found[5:9], found[9:11], found[11:13], found[13:15], found[15]

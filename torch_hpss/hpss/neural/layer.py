@@ -220,23 +220,35 @@ def neural_hpss(
     if model is not None:
         checks.refuse_unused({"version": version}, "with a model")
     rate = checks.rate_or_assumed(sample_rate, 44100, "neural_hpss") if model is None else model.sample_rate
-    if not 0.85 < (size := 2 * (spectrogram.shape[FREQ] - 1)) / (WINDOW_SECONDS * rate) < 1.15:
-        raise HPSSError(
-            f"spectrogram comes from a window of {size} samples, but at a sample_rate of {rate} the network needs "
-            f"about {window_size(WINDOW_SECONDS, rate)}"
-        )
+    check_window(spectrogram, rate)
     layer = shipped_layer(44100, version).on_device_of(spectrogram) if model is None else model
     layer.check_weights()
     weight, power = checks.number("weight", weight), checks.number("power", power)
+    if levelled.is_complex():
+        estimate = partial(estimate_percussive, refiner=layer.refiner)
+    else:  # the refiner works on waveforms, which need phases
+        estimate = partial(first_estimate, has_phase=0.0)
+    estimate = partial(estimate, network=layer.network, weight=weight, power=power)
+    return split_spectrogram(spectrogram, levelled, scale, estimate, mask=mask, stereo=stereo)
+
+
+def check_window(spectrogram: Tensor, sample_rate: int) -> None:
+    if not 0.85 < (size := 2 * (spectrogram.shape[FREQ] - 1)) / (WINDOW_SECONDS * sample_rate) < 1.15:
+        raise HPSSError(
+            f"spectrogram comes from a window of {size} samples, but at a sample_rate of {sample_rate} the network "
+            f"needs about {window_size(WINDOW_SECONDS, sample_rate)}"
+        )
+
+
+def split_spectrogram(
+    spectrogram: Tensor, levelled: Tensor, scale: Tensor, estimate: Estimator, *, mask: bool, stereo: bool = False
+) -> Separation:
+    """What a network's functional form returns. `levelled` and `scale` are from `level_spectrogram`."""
     with full_precision(spectrogram):
-        if not levelled.is_complex():  # the refiner works on waveforms, which need phases
-            x = torch.complex(levelled, torch.zeros_like(levelled))
-            shares, _ = first_estimate(x, layer.network, weight=weight, power=power, has_phase=0.0)
+        if not levelled.is_complex():
+            shares, _ = estimate(torch.complex(levelled, torch.zeros_like(levelled)))
             return apply_masks(spectrogram, 1 - shares, None, mask)
         levelled, scale = levelled * _USUAL_PEAK, scale / _USUAL_PEAK
-        estimate = partial(
-            estimate_percussive, network=layer.network, refiner=layer.refiner, weight=weight, power=power
-        )
         if mask:
             return apply_masks(spectrogram, 1 - percussive_share(levelled, estimate, stereo), None, mask)
         percussive = narrow(percussive_part(levelled, estimate, stereo) * scale, spectrogram.dtype)

@@ -57,7 +57,7 @@ class Stream:
             ready, waiting = torch.cat([waiting, fresh], -2).split([fresh.shape[-2], sliding.lookahead], -2)
             sound = overlap_add(inverse_real_fft(ready * masks, size), self.windows[1], hop)
             total.narrow(-1, until_frame - 1, sound.shape[-1]).add_(sound)
-        harmonic = _without_lead_in(total[..., :count], latency - self.received)
+        harmonic = without_lead_in(total[..., :count], latency - self.received)
         parts = harmonic, audio[..., :count] - harmonic
         self.audio, self.total, self.waiting, self.block = audio[..., count:], total[..., count:], waiting, block
         self.received += count
@@ -91,7 +91,7 @@ class FusedStream:
         ends_hop = count > 0 and start + count == hop
         for step in self._finish_frame if ends_hop else ():
             step()
-        harmonic = _without_lead_in(total, latency - self.received)
+        harmonic = without_lead_in(total, latency - self.received)
         parts = harmonic, delayed - harmonic
         for step in self._next_hop if ends_hop else ():
             step()
@@ -129,9 +129,9 @@ class FusedStream:
         return [*sliding_steps(self.samples, -1, self.setup.stft.hop_length), *sliding_steps(self.spectra, -2, 1)]
 
 
-def _without_lead_in(harmonic: Tensor, lead_in: int) -> Tensor:
+def without_lead_in(part: Tensor, lead_in: int) -> Tensor:
     """A copy with zeros for what lies before the input's start, where masks spread its first samples."""
-    harmonic = harmonic.clone()
+    part = part.clone()
     if lead_in > 0:
-        harmonic[..., :lead_in].zero_()
-    return harmonic
+        part[..., :lead_in].zero_()
+    return part

@@ -3,11 +3,13 @@
 import struct
 from collections.abc import Sequence
 from functools import cache, partial
+from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..grid import Formula, Layout, grid_strides
+from ..grid import Formula, Grid
 from .code import FLOAT, LONG, Code, Pointer, Value
 from .formula import write_row
 from .runtime import Kernel
@@ -15,22 +17,31 @@ from .runtime import Kernel
 _LANES, _MOST_ROWS = 8, 8
 
 
-def run(formula: Formula, inputs: Sequence[Tensor], matrix: Tensor, spread: int, pooled: int) -> list[Tensor]:
-    """The first `spread` inputs go through `matrix` before the formula, or the first `pooled` results after it."""
-    items, frames, bins = (first := inputs[spread]).shape
-    widths = [matrix.shape[1] if n < pooled else bins for n in range(len(formula.operands) - formula.inputs)]
-    results = [first.new_empty(items, frames, width) for width in widths]
-    strides = [n for x in (*inputs, *results) for n in grid_strides(Layout(x.shape, x.stride(), x.dtype), False)[1:3]]
-    tensors = [*inputs, *results, matrix.contiguous(), _spans(matrix)]
-    arguments = struct.pack(f"{1 + len(strides)}q{len(tensors)}Q", frames, *strides, *map(Tensor.data_ptr, tensors))
-    _build(formula, bins, matrix.shape[1], spread, pooled).run(items * frames, 8 * first.numel(), arguments)
-    return results
-
-
-def _spans(matrix: Tensor) -> Tensor:
+class Matrix(NamedTuple):
+    values: Tensor
+    spans: Tensor
     """For each vector of columns, the first row that is not zero and the row after the last."""
+
+
+def with_spans(matrix: Tensor) -> Matrix:
     used = matrix.unflatten(1, (-1, _LANES)).any(2).byte()
-    return torch.stack([used.argmax(0), len(matrix) - used.flip(0).argmax(0)], 1)
+    return Matrix(matrix.contiguous(), torch.stack([used.argmax(0), len(matrix) - used.flip(0).argmax(0)], 1))
+
+
+def run(grid: Grid, inputs: Sequence[Tensor], matrix: Matrix, spread: int, pooled: int) -> list[Tensor]:
+    """The first `spread` inputs go through `matrix` before the formula, or the first `pooled` results after it."""
+    (items, frames, bins), formula, columns = inputs[spread].shape, grid.formula, matrix.values.shape[1]
+    on_bins = len(formula.operands) - formula.inputs - pooled
+    results = [*matrix.values.new_empty(pooled, items, frames, columns).unbind()]
+    results += [matrix.values.new_empty(items, frames, bins) for _ in range(on_bins)]
+    strides = [outer[1:] for outer in grid.strides]
+    strides[:spread] = [x.stride()[:2] for x in inputs[:spread]]
+    strides[formula.inputs : formula.inputs + pooled] = [(frames * columns, columns)] * pooled
+    tensors = [*inputs, *results, *matrix]
+    numbers = frames, *chain.from_iterable(strides), *map(Tensor.data_ptr, tensors)
+    arguments = struct.pack(f"{1 + 2 * len(strides)}q{len(tensors)}Q", *numbers)
+    _build(formula, bins, columns, spread, pooled).run(items * frames, 8 * items * frames * bins, arguments)
+    return results
 
 
 @cache

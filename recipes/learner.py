@@ -1,0 +1,72 @@
+"""Training that can stop and go on: the optimisers, the running average, and the checkpoint."""
+
+import copy
+import json
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from torch import Tensor, nn
+
+from torch_hpss.hpss.neural.refiner.network import Refiner
+from torch_hpss.hpss.streaming.neural.network import LiveNetwork
+from torch_hpss.runs.files import replace_whole
+from torch_hpss.training.muon import Muon
+
+Network = TypeVar("Network", Refiner, LiveNetwork)
+
+_WEIGHT_DECAY, _AVERAGED_STEPS = 0.05, 1000
+
+
+class Learner(Generic[Network]):
+    """Muon for the hidden matrices and Adam for the rest. The result is a running average of the weights."""
+
+    def __init__(self, network: Network, name: str) -> None:
+        self.network: Network = network
+        self.average: Network = copy.deepcopy(network).requires_grad_(False)
+        self._stored: dict[str, nn.Module] = {name: self.network, "average": self.average}
+        self.step, self.history = 0, list[list[float]]()
+        """`history` has the step and the scores of each validation."""
+        hidden = network.hidden_matrices()
+        others = [p for p in network.parameters() if not any(p is matrix for matrix in hidden)]
+        self.optimisers = (
+            Muon(hidden, lr=0.0, weight_decay=_WEIGHT_DECAY),
+            torch.optim.Adam(others, betas=(0.9, 0.98)),
+        )
+
+    def learn(self, loss: Tensor, learning_rate: float, steps: int) -> float:
+        """One of `steps`. The rate falls to zero over the last 40% of them."""
+        self.network.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(self.network.parameters(), 2.0, error_if_nonfinite=True)
+        for optimiser in self.optimisers:
+            optimiser.param_groups[0]["lr"] = learning_rate * min(
+                1, (self.step + 1) / 30, (1 - self.step / steps) / 0.4
+            )
+            optimiser.step()
+        self.step += 1
+        for average, weight in zip(self.average.parameters(), self.network.parameters()):
+            average.lerp_(weight.detach(), 1 / min(_AVERAGED_STEPS, 1 + self.step / 10))
+        return loss.item()
+
+    def save(self, path: Path) -> None:
+        """The weights and their average, in half precision. The optimisers' moments soon build up again."""
+        tensors = {
+            f"{owner}/{name}": weight.half()
+            for owner, module in self._stored.items()
+            for name, weight in module.state_dict().items()
+        }
+        metadata = {"step": str(self.step), "history": json.dumps(self.history)}
+        replace_whole(path, lambda scratch: save_file(tensors, scratch, metadata))
+
+    def resume(self, path: Path) -> None:
+        """Go on from the checkpoint at `path`, if there is one."""
+        if not path.exists():
+            return
+        tensors = load_file(path)
+        for owner, module in self._stored.items():
+            module.load_state_dict({name: tensors[f"{owner}/{name}"] for name in module.state_dict()})
+        with safe_open(path, "pt") as file:
+            self.step, self.history = int(file.metadata()["step"]), json.loads(file.metadata()["history"])
