@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 from . import (
+    bss_eval,
     drum_quality,
     job_speed,
     layer_costs,
@@ -24,9 +25,9 @@ from . import (
 from .harness import DOCS, Setup, processor
 
 SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES, **pipeline_speed.TABLES}
-SPEED |= training_costs.SPEED | live.SPEED
+SPEED |= training_costs.SPEED | live.SPEED | bss_eval.SPEED
 QUALITY = {**song_quality.TABLES, **neural_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
-QUALITY |= training_costs.QUALITY | live.QUALITY
+QUALITY |= training_costs.QUALITY | live.QUALITY | bss_eval.QUALITY
 NEED_CORPUS = ("neural", "rooms", "drums", "false-hits")
 
 

@@ -67,8 +67,9 @@ def folder(setup: Setup) -> str:
 
 def long_files(setup: Setup) -> str:
     minute, rows = setup.music(120).view(2, -1).T.cpu().numpy(), []
-    for command, channels, lengths in (("separate", 2, (4, 40)), ("evaluate", 1, (6, 60)), ("drums", 1, (6, 60))):
-        results = []
+    for title, channels in (("separate", 2), ("evaluate", 1), ("evaluate --bss-eval", 1), ("drums", 1)):
+        (command, *flags), lengths, results = title.split(), (4, 40) if channels == 2 else (6, 60), []
+        flags += [] if command == "drums" else ["--method", "median"]
         for minutes in lengths:
             with tempfile.TemporaryDirectory() as scratch:
                 (song := Path(scratch, "song")).mkdir()
@@ -77,10 +78,10 @@ def long_files(setup: Setup) -> str:
                     with soundfile.SoundFile(song / f"{name}.wav", "w", 44100, channels, "PCM_16") as file:
                         for _ in range(minutes):
                             file.write(samples[:, :channels])
-                results.append(_ours(setup, command, song, *([] if command == "drums" else ["--method", "median"])))
+                results.append(_ours(setup, command, song, *flags))
         cells = [f"{n} min: {seconds:.0f} s, {peak:.0f} MB" for n, (seconds, peak) in zip(lengths, results)]
         growth = [times(long / short) for short, long in zip(*results)]
-        rows.append([f"`{command}`, {'stereo' if channels == 2 else 'mono'}", *cells, *growth])
+        rows.append([f"`{title}`, {'stereo' if channels == 2 else 'mono'}", *cells, *growth])
     return table(["Command", "Short", "Long", "Time", "Peak memory"], rows)
 
 

@@ -57,9 +57,8 @@ def deadlines(setup: Setup) -> str:
 def quality(setup: Setup) -> str:
     def mean_sdr(options: dict[str, Any], rate: int | None = None, dataset: Any = None) -> float:
         config = {"evaluate": {"ideal_mask": False, "sample_rate": rate}}
-        return sdrs(setup.evaluate(dataset=dataset, methods="streaming", options=options, config=config)["streaming"])[
-            2
-        ]
+        results = setup.evaluate(dataset=dataset, methods="streaming", options=options, config=config)
+        return sdrs(results["streaming"])[2]
 
     bands, rows = [song.load(_RATE).harmonic for song in find_songs(setup.folder("songs"))], []
     for lookahead, classical in _MEDIAN_AT_THE_SAME_LATENCY.items():

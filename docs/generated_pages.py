@@ -18,7 +18,7 @@ SHARED = {
     "Single-channel layers": (MaskingSeparator, ["masks", "spectrograms"]),
     "Multichannel layers": (SpatialSeparator, ["demixing", "demix", "spectrograms", "masks"]),
 }
-OWN_METHODS = {"StreamingHPSS": ["process", "flush", "reset", "latency"], "NeuralHPSS": ["reset_parameters"]}
+OWN_METHODS = {"StreamingHPSS": ["warm_up", "process", "flush", "reset", "latency"], "NeuralHPSS": ["reset_parameters"]}
 
 
 def _entry(path, members=None):

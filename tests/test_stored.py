@@ -112,7 +112,8 @@ def test_version_1_scores_resume_unless_their_stems_were_guessed(tmp_path):
     assert (resumed.skipped, resumed.done) == (4, 2)
     for name, result in fresh.summary["methods"]["median"]["songs"].items():
         for part, scores in resumed.summary["methods"]["median"]["songs"][name]["scores"].items():
-            assert scores == pytest.approx(result["scores"][part], abs=1e-3)
+            assert scores["SDR"] == pytest.approx(result["scores"][part]["SDR"], abs=1e-3)
+    assert "scored 2 song(s) with no whole-song SDR" in resumed.summary["notes"][0]
 
 
 def test_a_version_1_checkpoint_goes_on_as_it_did(tmp_path):

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from .api.audio import load, save
     from .api.dataset import StemDataset
     from .api.long_audio import separate_in_chunks
-    from .api.metrics import museval_sdr
+    from .api.metrics import bss_eval, museval_sdr
     from .api.onnx_export import export_onnx
     from .models.wrapping import wrap
 
@@ -60,6 +60,7 @@ __all__ = [
     "StemDataset",
     "StreamingHPSS",
     "TwoStageHPSS",
+    "bss_eval",
     "create",
     "export_onnx",
     "functional",
@@ -77,6 +78,7 @@ keep_old_names()
 # These need packages besides torch, so they are imported on first use.
 _HOMES = {
     "StemDataset": ".api.dataset",
+    "bss_eval": ".api.metrics",
     "export_onnx": ".api.onnx_export",
     "load": ".api.audio",
     "museval_sdr": ".api.metrics",

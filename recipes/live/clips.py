@@ -20,7 +20,7 @@ from torch_hpss.training.synthesis.songs import Studio, SynthesisedSong
 from ..refiner.clips import recoloured
 
 _BATCH_SIZE, _CLIP_SAMPLES = 6, 320 * 512
-_FIRST_SONGS, _SONGS_IN_PLAY, _STEPS_A_SONG = 30, 600, 2
+_FIRST_SONGS, _SONGS_IN_PLAY, _STEPS_A_SONG = 100, 600, 2
 
 
 class Batches(IterableDataset[Tensor]):

@@ -234,7 +234,7 @@ def test_estimates_that_cannot_be_scored_fail_by_name(tmp_path, files, cause):
 
 
 def test_a_poor_separator_is_scored_not_refused(tmp_path):
-    song = estimated(tmp_path, {"harmonic": 0.75 * MIXTURE, "percussive": MIXTURE.roll(99)}).summary["methods"]
+    song = estimated(tmp_path, {"harmonic": 0.75 * MIXTURE, "percussive": MIXTURE.flip(-1)}).summary["methods"]
     assert song["theirs"]["scores"]["harmonic"] == pytest.approx(song["scaled mixture"]["scores"]["harmonic"])
     assert "only roughly" in song["theirs"]["songs"]["My Song"]["notes"][0]
 

@@ -1,15 +1,23 @@
-"""The evaluation's score, for tensors."""
+"""The evaluation's scores, for tensors."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..evaluation.bss_eval import Correlations, Ratios
 from ..evaluation.sdr import Windows
 from ..ops import checks
-from ..ops.levels import drop_padding, peak_scale, widen
+from ..ops.blocks import has_values
+from ..ops.checks import HPSSError
+from ..ops.levels import drop_padding, full_precision, peak_scale, widen
 from ..ops.losses import paired_parts
 from ..ops.precision import float64_device
+
+_MOST_ROWS = 64
+_UNKNOWNS_AT_ONCE = 2**10
+"""The solver keeps 1 MB for each pair of channels of each item, so a GPU takes about a gigabyte's worth."""
 
 
 def museval_sdr(
@@ -56,3 +64,77 @@ def museval_sdr(
         counts &= torch.arange(by_window.shape[-1], device=ends.device) < (ends[..., 0] // window).clamp_min(1)
     scores = torch.where(counts, by_window, torch.nan).nanquantile(0.5, -1).to(both.dtype).to(targets.device)
     return scores[0] if isinstance(estimate, Tensor) else scores
+
+
+class Measures(NamedTuple):
+    """The four ratios of BSS Eval, in dB."""
+
+    sdr: Tensor
+    """Of the source to all distortion."""
+    isr: Tensor
+    """Of the source's image to its spatial and spectral distortion."""
+    sir: Tensor
+    """Of the source to the interference from the others."""
+    sar: Tensor
+    """Of the sources to the artefacts."""
+
+
+@torch.no_grad()
+def bss_eval(references: Tensor, estimates: Tensor, *, sample_rate: int) -> Measures:
+    """BSS Eval v4, as `museval.evaluate` gives it, on the input's device. It works in float64. No gradient flows.
+
+    Args:
+        references: The true sources, (..., source, channel, time). Mono sources need their channel axis.
+        estimates: In the same order and shape.
+        sample_rate: Sets the windows, of 1 s each. A last part-window is dropped, unless it is the only one.
+
+    Returns:
+        `(sdr, isr, sir, sar)` in dB, each (..., source, window). As in museval, all are NaN in a window where any
+        reference or estimate of that item is silent, so leave out a stem that is silent throughout. A song's usual
+        figure is the median over its other windows: `sdr.nanquantile(0.5, -1)`.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> sources = torch.randn(4, 2, 24000)
+        >>> leaky = sources + 0.1 * sources.roll(1, 0)
+        >>> sdr, isr, sir, sar = torch_hpss.bss_eval(sources, leaky, sample_rate=8000)
+        >>> sir.shape, sir.mean().round()
+        (torch.Size([4, 3]), tensor(20.))
+    """
+    _check_sources(references, estimates)
+    *batch, sources, channels, length = references.shape
+    window, device = min(checks.rate(sample_rate), length), float64_device(references.device)
+    dtype = torch.promote_types(widen(references[..., :0]).dtype, estimates.dtype)
+    results = [torch.empty(4, 0, sources, length // window, dtype=dtype, device=device)]
+    at_once = 1 if device.type == "cpu" else max(1, _UNKNOWNS_AT_ONCE // (sources * channels) ** 2)
+    items = (x.reshape(-1, sources, channels, length).split(at_once) for x in (references, estimates))
+    with full_precision(references):
+        for true, estimated in zip(*items) if references.numel() else ():
+            results.append(_measures(true.to(device, dtype), estimated.to(device, dtype), window).to(dtype))
+    return Measures(*torch.cat(results, 1).view(4, *batch, sources, length // window).to(references.device))
+
+
+def _measures(references: Tensor, estimates: Tensor, window: int) -> Tensor:
+    """(4, item, source, windows), for (item, source, channel, time)."""
+    scale = peak_scale(references, 3)
+    references, estimates = references / scale, estimates / scale
+    sdr = Windows.of(references.transpose(0, 1), estimates.transpose(0, 1), window).sdr().transpose(0, 1)
+    correlations = Correlations()
+    correlations.add(references, estimates)
+    ratios = Ratios(correlations.filters(), window)(references, estimates)
+    return torch.cat([sdr[None], torch.where(sdr.isnan(), torch.nan, ratios)])
+
+
+def _check_sources(references: Tensor, estimates: Tensor) -> None:
+    for name, x in (("references", references), ("estimates", estimates)):
+        checks.check_tensor(name, x, ("source", "channel", "time"))
+        if x.numel() and x.is_cpu and has_values(x) and not torch.stack(x.aminmax()).isfinite().all():
+            raise HPSSError(f"{name} holds NaN or infinite samples")
+    if references.shape != estimates.shape or references.device != estimates.device:
+        found = " and ".join(f"{tuple(x.shape)} on {x.device}" for x in (references, estimates))
+        raise HPSSError(f"references and estimates must have one shape and device, got {found}")
+    if not 0 < references.shape[-3] * references.shape[-2] <= _MOST_ROWS:
+        raise HPSSError(
+            f"references of shape {tuple(references.shape)} must be (..., source, channel, time), with 1 to "
+            f"{_MOST_ROWS} channels in all sources together; museval's (source, time, channel) needs `.mT`"
+        )

@@ -111,3 +111,29 @@ class Sum(Source):
                 total = piece if total is None else total + piece
             assert total is not None
             yield total.expand(self.channels, -1)
+
+
+class MixedDown(Source):
+    """The mean of another source's channels."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source.path, source.rate, 1, source.length)
+        self.lossy, self.warnings, self._source = source.lossy, source.warnings, source
+
+    def pieces(self, spans: Iterable[slice]) -> Iterator[Tensor]:
+        return (piece.mean(0, keepdim=True) for piece in self._source.pieces(spans))
+
+
+class Shifted(Source):
+    """Another source of the same length, `lag` samples earlier. Silence fills the gap."""
+
+    def __init__(self, source: Source, lag: int) -> None:
+        super().__init__(source.path, source.rate, source.channels, source.length)
+        self.lossy, self.warnings, self._source, self._lag = source.lossy, source.warnings, source, lag
+
+    def pieces(self, spans: Iterable[slice]) -> Iterator[Tensor]:
+        wanted = [(span.start + self._lag, span.stop + self._lag) for span in spans]
+        present = [slice(*(min(max(end, 0), self._source.length) for end in ends)) for ends in wanted]
+        for (start, stop), piece in zip(wanted, self._source.pieces(present)):
+            before = min(max(0, -start), stop - start)
+            yield pad(piece, (before, stop - start - before - piece.shape[1]))

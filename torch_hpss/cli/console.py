@@ -1,6 +1,5 @@
 """What the commands share: their common flags, the progress bar, tables, and the exit status."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..formats.tables import cell_text, spelled_out
 from ..registry import LARGE_MODELS, METHODS
 from ..runs.outcome import Event, Outcome, Progress, UsageError
 from ..runs.team import place
@@ -45,7 +45,7 @@ errors = Console(stderr=True, soft_wrap=True)
 
 def plain(value: object) -> Text:
     """Users' text, with no markup, and with control codes and undecodable bytes spelled out."""
-    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], str(value)))
+    return Text(spelled_out(str(value)))
 
 
 def say(message: object) -> None:
@@ -94,7 +94,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     for index, name in enumerate(header):
         table.add_column(plain(name), justify="left" if index < names else "right", overflow="fold")
     for row in rows:
-        table.add_row(*(plain("-" if x is None else f"{x:.2f}" if isinstance(x, float) else x) for x in row))
+        table.add_row(*(Text(cell_text(x)) for x in row))
     console = Console() if Console().is_terminal else Console(width=400)
     console.print(plain(title), table)
 

@@ -21,7 +21,10 @@ def evaluate(
     estimates: Annotated[list[Path] | None, Option(metavar="DIR", help="Another tool's stems for each song.")] = None,
     config: console.ConfigFile = None,
     subset: Annotated[str | None, Option(metavar="NAME", help="Only train (or dev), valid or test songs.")] = None,
-    bss_eval: Annotated[bool, Option("--bss-eval", help="Add museval's ISR, SIR and SAR, which are slow.")] = False,
+    bss_eval: Annotated[bool, Option("--bss-eval", help="Add ISR, SIR and SAR.")] = False,
+    museval: Annotated[bool, Option("--museval", help="Add them from museval itself, which is far slower.")] = False,
+    stems: Annotated[bool, Option("--stems", help="Score each stem by its name, and the accompaniment.")] = False,
+    align: Annotated[bool, Option("--align", help="Take out the lag of estimates that are late or early.")] = False,
     room: Annotated[list[str] | None, Option(metavar="FILE", help=_ROOM_HELP)] = None,
     device: console.Device = None,
     readers: console.Readers = None,
@@ -40,6 +43,9 @@ def evaluate(
             config=config,
             subset=subset,
             bss_eval=bss_eval or None,
+            museval=museval or None,
+            stems=stems or None,
+            align=align or None,
             room=room,
             device=device,
             readers=readers,
@@ -57,34 +63,40 @@ def evaluate(
 
 
 def _print(summary: dict[str, Any]) -> None:
-    from ..evaluation.report import columns
+    from ..evaluation import tables
     from ..evaluation.scores import IDEAL, SCALED
     from ..evaluation.summary import shortfall, songs_behind
 
-    methods, shown = summary["methods"], columns(summary)
-    heads = [f"{part} {name}" for part, name in shown]
-    beside = [(part, name) for part, name in shown if name == "SDR" and part != "vocal"]
+    methods, parts, main = summary["methods"], tables.parts(summary), summary["metric"]
 
-    def cells(entry: dict[str, Any], which: list[tuple[str, str]]) -> list[float | None]:
-        return [entry.get("scores", {}).get(part, {}).get(name) for part, name in which]
+    def cells(entry: dict[str, Any], which: list[str], metric: str) -> list[float | None]:
+        return [entry.get("scores", {}).get(part, {}).get(metric) for part in which]
 
     for label, method in ((k, m) for k, m in methods.items() if k not in (SCALED, IDEAL) and m["songs"]):
-        scaled, scored = methods[SCALED]["songs"], [column for column in shown if column[0] in method["scores"]]
-        header = ["song", *map(" ".join, scored), *(f"{SCALED}: {part}" for part, _ in beside)]
-        rows = (
-            [name, *cells(song, scored), *cells(scaled.get(name, {}), beside)] for name, song in method["songs"].items()
-        )
-        console.print_table(label, header, rows)
+        own, scaled = list(method["scores"]), methods[SCALED]["songs"]
+        beside = [part for part in own if part != "vocal" and main == "SDR" and not summary["stems"]]
+        rows = ([k, *cells(x, own, main), *cells(scaled.get(k, {}), beside, main)] for k, x in method["songs"].items())
+        header = ["song", *own, *(f"{SCALED}: {part}" for part in beside)]
+        console.print_table(f"{label}: {tables.metric_name(summary, main)}", header, rows)
         for name, song in method["songs"].items():
             for note in song["notes"]:
                 console.say(f"{name} ({label}): {note}")
     _say_files(summary)
 
-    def overall(label: str) -> list[Any]:
-        figures = zip(cells(methods[label], shown), (shortfall(summary, label, *column) for column in shown))
-        return [label, *(f"{x:.2f} ({songs})" if songs else x for x, songs in figures), songs_behind(summary, label)]
+    def overall(label: str, metric: str) -> list[Any]:
+        figures = zip(cells(methods[label], parts, metric), (shortfall(summary, label, part, metric) for part in parts))
+        shown = [f"{x:.2f} ({songs})" if songs else x for x, songs in figures]
+        return [label, *shown, songs_behind(summary, label, metric)]
 
-    console.print_table(summary["measure"], ["method", *heads, "scored on"], map(overall, methods))
+    def print_overall(metric: str) -> None:
+        rows = (overall(label, metric) for label in methods)
+        console.print_table(tables.definition(summary, metric), ["method", *parts, "scored on"], rows)
+
+    for metric in tables.metrics(summary)[1:]:
+        print_overall(metric)
+    if (comparison := tables.comparison(summary)).rows:
+        console.print_table(*comparison, names=3)
+    print_overall(main)  # last, where it stays in view
     if stems := sorted({stem for method in methods.values() for stem in method["energy_shares"]}):
         rows = ([k, *map(m["energy_shares"].get, stems), songs_behind(summary, k)] for k, m in methods.items())
         console.print_table("Share of each stem in the percussive part", ["method", *stems, "scored on"], rows)

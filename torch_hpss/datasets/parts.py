@@ -45,7 +45,7 @@ class Parts:
 
     mixture: Source
     stems: dict[str, Source]
-    """By label. All that is percussive is under "drums"."""
+    """By label. All that is percussive is under "drums", unless they were chosen by name."""
     files: dict[str, list[str]]
     """The names of the files in each stem."""
     notes: list[str] = field(default_factory=list)
@@ -72,6 +72,7 @@ def choose_parts(
     listed: bool = False,
     estimating: Source | None = None,
     listen: bool = False,
+    by_name: bool = False,
 ) -> Parts:
     """Sort files into the two parts, or raise an `HPSSError` that names them.
 
@@ -81,14 +82,15 @@ def choose_parts(
         listed: The dataset's own metadata names these files, so none is left out.
         estimating: The mixture, if the files are a separator's estimates of its parts.
         listen: Note each stem that sounds like the other part.
+        by_name: Keep every stem under its own label, with no need for drums. No estimate is then left out.
     """
-    choice = _Choice(opened, title, estimating)
-    if not (listed or choice.is_plain):
+    choice = _Choice(opened, title, estimating, by_name)
+    if not (listed or choice.is_plain or (by_name and estimating)):
         choice.leave_out_sums()
         choice.leave_out_strangers()
     choice.require_both_parts()
     choice.check()
-    if listen:
+    if listen and not by_name:
         choice.listen()
     return choice.parts()
 
@@ -102,8 +104,10 @@ def is_plain(labels: Sequence[str]) -> bool:
 class _Choice:
     """A choice in the making. Files go by their index in `opened`."""
 
-    def __init__(self, opened: Sequence[tuple[StemFile, Source]], title: str, estimating: Source | None) -> None:
-        self.files, self.title = [file for file, _ in opened], stem_names.words(title)
+    def __init__(
+        self, opened: Sequence[tuple[StemFile, Source]], title: str, estimating: Source | None, by_name: bool
+    ) -> None:
+        self.files, self.title, self.by_name = [file for file, _ in opened], stem_names.words(title), by_name
         self.are_estimates, self.notes = estimating is not None, [line for _, s in opened for line in s.warnings]
         labels = [file.label for file in self.files]
         self.is_plain = is_plain(labels) and labels.count(MIXTURE) <= 1
@@ -151,6 +155,10 @@ class _Choice:
     def require_both_parts(self) -> None:
         if self._has_both(self.kept):
             return
+        if self.by_name:
+            raise HPSSError(
+                f"a song needs two stems or more; found {self._names(range(len(self.files))) or 'no audio'}"
+            )
         missing = "a stem besides drums (bass, other, vocals)" if self.percussive & set(self.kept) else "the drums stem"
         unknown = [file.path for file in self.files if not stem_names.is_known(file.label)]
         part = HARMONIC if self.percussive & set(self.kept) else "percussive"
@@ -165,18 +173,24 @@ class _Choice:
         if len(twins := [i for i in self.kept if names.count(self.files[i].path.stem.casefold()) > 1]) > 1:
             raise HPSSError(f"{self._names(twins, ' and ')} are for one stem, but differ; remove one")
         labels = {DRUMS if index in self.percussive else self.files[index].label for index in self.kept}
-        complete, absent = stem_names.is_complete(labels), [name for name in FOUR_STEMS if name not in labels]
+        complete = stem_names.is_complete(labels)
+        absent = [] if complete else [name for name in FOUR_STEMS if name not in labels]
+        if self.by_name:  # a missing estimate is found by its name
+            complete |= self.are_estimates or any(map(stem_names.rest_of, labels))
+            absent = [] if complete or not labels <= set(FOUR_STEMS) else absent
+            if len(self.kept) == 1:
+                return
         if self.mixture is None:
-            if not complete:
+            if absent:
                 self.notes.append(f"no {' or '.join(absent)} stem and no mixture; the other stems were added up")
             return
         misfit, gain = self.fit.misfit(self.mixture, self.kept), self.fit.gain(self.mixture, self.kept)
         excused = misfit <= _EXACT or (complete and self.are_estimates)  # a poor separator still gets its score
         if not excused and (fault := self._fault(self.mixture, misfit, complete)):
-            hint = "" if complete else f"the stem {' and '.join(absent)} is missing: "
+            hint = f"the stem {' and '.join(absent)} is missing: " if absent else ""
             raise HPSSError(f"{hint}{self._names(self.kept, ' + ')} do not make the mixture: {fault}")
         if misfit > (_SUM if self.are_estimates else _EXACT):
-            rest = f"{misfit:.1%} of it unexplained" + ("" if complete else f" and no {' or '.join(absent)} stem")
+            rest = f"{misfit:.1%} of it unexplained" + (f" and no {' or '.join(absent)} stem" if absent else "")
             self.notes.append(f"the {self._kind} make the mixture only roughly, with {rest}")
         if gain and abs(decibels := 20 * math.log10(gain)) > 1:
             side = "louder" if decibels > 0 else "quieter"
@@ -200,7 +214,8 @@ class _Choice:
         def total(members: Sequence[int]) -> Source:
             return Sum([self.sources[index] for index in members], self.sources[0].channels, self.sources[0].length)
 
-        labels = {index: DRUMS if index in self.percussive else self.files[index].label for index in self.kept}
+        as_drums = set() if self.by_name else self.percussive
+        labels = {index: DRUMS if index in as_drums else self.files[index].label for index in self.kept}
         groups = {label: [index for index in self.kept if labels[index] == label] for label in labels.values()}
         stems = {label: total(group) for label, group in groups.items()}
         files = {label: [str(self.files[index]) for index in group] for label, group in groups.items()}
@@ -214,6 +229,8 @@ class _Choice:
         return separator.join(str(self.files[index]) for index in members)
 
     def _has_both(self, members: Sequence[int]) -> bool:
+        if self.by_name:
+            return len(members) > (0 if self.are_estimates else 1)
         return 0 < len(self.percussive.intersection(members)) < len(members)
 
     def _is_named_as_song(self, index: int) -> bool:

@@ -1,5 +1,6 @@
 """Songs with stems: DSD100, MUSDB18, MUSDB18-HQ, MoisesDB, Slakh and plain folders, told apart by their layout."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,10 @@ from .subsets import MUSDB18_VALIDATION, subset_of
 
 _PACKED = ".stem.mp4"
 _STREAMS = (MIXTURE, *FOUR_STEMS)  # the order within a .stem.mp4
+_MEDLEYDB = (
+    "it is laid out as MedleyDB, which is not read: its stems are numbered, and its mixes are not their sums. For each "
+    "song, put the stems in a folder under their instruments' names, such as drums.wav, with no mixture"
+)
 
 
 @dataclass(frozen=True)
@@ -53,14 +58,14 @@ class Song:
     is_gone: bool = False
     """Whether all that is left of it is a dead link."""
 
-    def open(self, rate: int | None = None, *, listen: bool = True) -> Parts:
-        """The mixture and the two parts, checked to go together. With `listen`, stems that go by a name are heard."""
+    def open(self, rate: int | None = None, *, listen: bool = True, by_name: bool = False) -> Parts:
+        """The mixture and the stems, checked to go together. The options are those of `choose_parts`."""
         if self.problem:
             raise HPSSError(self.problem)
         opened = [(file, open_audio(file.path, stream=file.stream, rate=rate)) for file in self.files]
         try:
-            by_name = not (self.listed or self.location.is_file())
-            return choose_parts(opened, title=self.location.name, listed=self.listed, listen=listen and by_name)
+            listen = listen and not (self.listed or self.location.is_file())  # only a file's name can mislead
+            return choose_parts(opened, title=self.location.name, listed=self.listed, listen=listen, by_name=by_name)
         except HPSSError as error:
             named = str(error).startswith(tuple(str(file.path) for file in self.files))
             raise HPSSError(str(error) if named else f"{self.location}: {error}") from error
@@ -142,6 +147,8 @@ def _songs_under(root: Path) -> tuple[_Songs, list[str]]:
         found, notes = _songs_in(root, listing.without(unwanted))
         if found:
             return found, notes + listing.notes() + _add_dead_links(root, listing.dead_links, found)
+    if any(note.endswith(_MEDLEYDB) for note in notes):
+        raise HPSSError(f"{root}: {_MEDLEYDB}")
     if listing.dead_links:
         raise HPSSError(f"{root}: no songs found; {listing.dead_links[0]} is {why_dead(listing.dead_links[0])}")
     hint = "; for a corpus, give --config configs/neural.yaml" if (root / "drum-hits").is_dir() else ""
@@ -167,6 +174,10 @@ def _songs_in(root: Path, folders: Folders) -> tuple[_Songs, list[str]]:
         for path in (packed := [path for path in paths if path.name.lower().endswith(_PACKED)]):
             name, streams = path.name[: -len(_PACKED)], [StemFile(path, x, i) for i, x in enumerate(_STREAMS)]
             found[*names, name] = Song(name, subset, path, streams)
+        if _is_medleydb(folder, paths, folders):
+            catalogued.add(folder)
+            notes.append(f"{folder}: skipped, as {_MEDLEYDB}")
+            continue
         if layout := layout_of(folder, folders):
             catalogued.add(folder)
             if "omitted" not in names:  # where Slakh keeps the duplicates that it took out of its splits
@@ -181,6 +192,12 @@ def _songs_in(root: Path, folders: Folders) -> tuple[_Songs, list[str]]:
                 "as a song's stem is: mixture, drums, bass, other or vocals"
             )
     return found, notes
+
+
+def _is_medleydb(folder: Path, paths: Sequence[Path], folders: Folders) -> bool:
+    """Whether it holds SONG_MIX.wav beside a folder SONG_STEMS, or is such a folder, of numbered stems."""
+    has_stems = any(path.stem.endswith("_MIX") and folder / f"{path.stem[:-4]}_STEMS" in folders for path in paths)
+    return has_stems or (folder.name.endswith("_STEMS") and any(re.search(r"_STEM_\d+$", x.stem) for x in paths))
 
 
 def _listed_song(song: Song, layout: Layout, folders: Folders) -> Song:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 MIXTURE, DRUMS, VOCALS, HARMONIC = "mixture", "drums", "vocals", "harmonic"
+ACCOMPANIMENT = "accompaniment"
 FOUR_STEMS = (DRUMS, "bass", "other", VOCALS)
 
 _ALIASES = {
@@ -35,6 +36,8 @@ _NEGATION = re.compile(r"\b(no|non|without|minus)\b")
 _MAIN_DRUM = re.compile(r"\b(drums|kick|snare)\b")
 _PARTIAL_SUM = re.compile(r"\b(no|without|minus|instrumental|accompaniment|karaoke|backing track)\b")
 _WHOLE_SUM = re.compile(r"\b(mix|mixture|mixdown|master|mastered)\b")
+_RESTS = {HARMONIC: DRUMS, **dict.fromkeys((ACCOMPANIMENT, "instrumental", "karaoke", "backing track"), VOCALS)}
+_VOICE = re.compile(r"\b(vocals?|vox|voices?|singers?|choir|bg?vs?)\b")
 _FLAT = re.compile(r"(?P<song>.+)_\((?P<stem>[^()]+)\)(_.*)?")
 
 
@@ -67,6 +70,11 @@ def label_of(path: Path, song: str) -> str:
         letters = " ?".join(map(re.escape, title.replace(" ", "")))  # folder and file may differ in case
         label = re.sub(f"^{letters} ", "", label)
     return _ALIASES.get(label, label)
+
+
+def label_of_name(name: str) -> str:
+    """The same spelling, for a name that is no file's."""
+    return _ALIASES.get(label := words(name), label)
 
 
 def is_known(label: str) -> bool:
@@ -105,6 +113,24 @@ def suggests_a_sum(label: str) -> bool:
 
 def suggests_a_partial_sum(label: str) -> bool:
     return bool(_PARTIAL_SUM.search(label))
+
+
+def rest_of(label: str) -> str | None:
+    """The stem that a name such as "accompaniment" or "no drums" stands for everything but."""
+    if lacking := re.fullmatch(r"(no|without|minus) (.+)", label):
+        return _ALIASES.get(lacking[2], lacking[2])
+    return _RESTS.get(label)
+
+
+def name_of_rest(stem: str) -> str:
+    return ACCOMPANIMENT if stem == VOCALS else f"no {stem}"
+
+
+def usual_stem(label: str) -> str:
+    """Which of MUSDB18's four stems would hold it."""
+    if is_percussive(label):
+        return DRUMS
+    return VOCALS if _VOICE.search(label) else "bass" if "bass" in label.split() else "other"
 
 
 def is_complete(labels: set[str]) -> bool:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .scores import WHOLE_SONG
+
 Scores = Mapping[str, Mapping[str, float | None]]
 
 
@@ -19,7 +21,10 @@ def centre(values: Sequence[float], statistic: str) -> tuple[float, list[float] 
 
 
 def aggregate(songs: Sequence[Scores], statistic: str) -> dict[str, Any]:
-    """`scores`, `intervals` and `counts`, each by part and metric, over the songs that have a score."""
+    """`scores`, `intervals` and `counts`, each by part and metric, over the songs that have a score.
+
+    Whole-song SDR is always a mean, as in the challenge that it comes from.
+    """
     gathered: dict[str, dict[str, list[float]]] = {}
     for song in songs:
         for part, metrics in song.items():
@@ -28,7 +33,10 @@ def aggregate(songs: Sequence[Scores], statistic: str) -> dict[str, Any]:
     result: dict[str, Any] = {"scores": {}, "intervals": {}, "counts": {}}
     for part, columns in gathered.items():
         for metric, values in columns.items():
-            figures = (*(centre(values, statistic) if values else (None, None)), len(values))
+            figures = (
+                *(centre(values, "mean" if metric == WHOLE_SONG else statistic) if values else (None, None)),
+                len(values),
+            )
             for table, figure in zip(result.values(), figures):
                 table.setdefault(part, {})[metric] = figure
     return result

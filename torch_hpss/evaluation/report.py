@@ -1,9 +1,9 @@
-"""An evaluation's summary as table rows, pictures and one self-contained page."""
+"""An evaluation's summary as pictures and one self-contained page."""
 
 import base64
 import io
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from importlib import resources
 from typing import Any, NamedTuple
@@ -13,13 +13,13 @@ import numpy as np
 import soundfile
 from torch import Tensor
 
-from . import plots
+from ..formats.tables import cell_text
+from . import plots, tables
 from .scores import IDEAL, SCALED
 from .summary import shortfall, songs_behind
 
-CSV_HEADER = ("method", "song", "part", "metric", "score", "notes")
 _REFERENCE_ROWS = {
-    SCALED: "no separation at all, only three quarters and a quarter of the mixture. Any method should beat it.",
+    SCALED: "no separation at all, only a fixed share of the mixture for each part. Any method should beat it.",
     IDEAL: "a mask computed from the true stems. It shows about the best that masking a spectrogram can do.",
 }
 
@@ -30,33 +30,19 @@ class Example(NamedTuple):
     signals: dict[str, Tensor]
 
 
-def csv_rows(summary: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
-    for label, method in summary["methods"].items():
-        for name, song in method["songs"].items():
-            for part, metrics in song["scores"].items():
-                for metric, value in metrics.items():
-                    yield label, name, part, metric, value, "; ".join(song["notes"])
-
-
 def song_values(method: Mapping[str, Any], part: str, metric: str) -> dict[str, float]:
     """Each song's score, where it has one."""
     values = {name: song["scores"].get(part, {}).get(metric) for name, song in method["songs"].items()}
     return {name: value for name, value in values.items() if value is not None}
 
 
-def columns(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Every (part, metric) that some method has."""
-    scores = (method["scores"] for method in summary["methods"].values())
-    return list(dict.fromkeys((part, metric) for table in scores for part in table for metric in table[part]))
-
-
 def pictures(summary: Mapping[str, Any]) -> dict[str, bytes]:
     """PNG files by name: the box plots, and whichever curves were recorded."""
     methods = {f"{label}\n{songs_behind(summary, label)}": method for label, method in summary["methods"].items()}
     metric, figures = summary["metric"], {}
-    if parts := [part for part, name in columns(summary) if name == metric]:
+    if parts := [part for part, name in tables.columns(summary) if name == metric]:
         values = {part: {k: list(song_values(m, part, metric).values()) for k, m in methods.items()} for part in parts}
-        figures["scores.png"] = plots.box_plots(values, metric)
+        figures["scores.png"] = plots.box_plots(values, tables.metric_name(summary, metric))
     if lines := {label: method["convergence"] for label, method in methods.items() if method.get("convergence")}:
         figures["convergence.png"] = plots.curves(lines, "iteration", "mean SDR improvement (dB)")
     if objective := summary.get("objective"):
@@ -102,8 +88,13 @@ def html_report(summary: Mapping[str, Any], figures: Mapping[str, bytes], exampl
     shared = summary["methods"][SCALED]["settings"]
     return jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
         summary=summary,
-        columns=columns(summary),
+        parts=tables.parts(summary),
+        metrics={metric: tables.metric_name(summary, metric) for metric in tables.metrics(summary)},
+        definitions=tables.overall(summary).title,
+        comparison=tables.comparison(summary),
+        cell_text=cell_text,
         describe=_describe,
+        reference_rows=_REFERENCE_ROWS,
         songs_behind=partial(songs_behind, summary),
         shortfall=partial(shortfall, summary),
         shared_settings=_listed({name: value for name, value in shared.items() if value is not None}),

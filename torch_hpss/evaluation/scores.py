@@ -1,20 +1,23 @@
 """One song's scores: a number for each part, or the reason there is none."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..datasets.targets import Target
 from ..ops.levels import energy
 from ..ops.masks import share
 from ..ops.stft import STFT
-from .museval_metrics import bss_eval
-from .sdr import Windows, filtered_sdr
+from .bss_eval import METRICS
+from .sdr import Windows, filtered_sdr, whole_song_sdr
 
 PARTS = ("harmonic", "percussive")
 VERSION = 1
+WHOLE_SONG = "whole_song_SDR"
 SCALED, IDEAL = "scaled mixture", "ideal mask"
 IDEAL_MASK_REACH = (2048, 512)
 """Its window and hop, which are also the context and stride with which chunks give the whole song's result."""
@@ -24,21 +27,29 @@ def finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def _median(windows: Tensor) -> float | None:
+    """Like museval's, it leaves out the windows that are not finite."""
+    windows = windows[windows.isfinite()]
+    return float(windows.quantile(0.5)) if len(windows) else None
+
+
+def median_sdrs(references: Tensor, estimates: Tensor, window: int) -> list[float | None]:
+    """The SDR of each (source, channel, time), for a song that is in memory."""
+    return [_median(sdr) for sdr in Windows.of(references, estimates, window).sdr()]
+
+
 @dataclass
 class SongScores:
     windows: dict[str, dict[str, Tensor]] = field(default_factory=dict)
     """Part, then metric, to one value a window."""
+    whole: dict[str, float | None] = field(default_factory=dict)
+    """Each part's whole-song SDR."""
     notes: list[str] = field(default_factory=list)
-    _unscored: set[str] = field(default_factory=set)
 
-    def medians(self) -> dict[str, dict[str, float | None]]:
-        """The median over windows. Like museval, it leaves out those that are not finite."""
-
-        def median(values: Tensor) -> float | None:
-            values = values[values.isfinite()]
-            return float(values.quantile(0.5)) if len(values) else None
-
-        return {part: {name: median(v) for name, v in metrics.items()} for part, metrics in self.windows.items()}
+    def figures(self) -> dict[str, dict[str, float | None]]:
+        """By part and metric."""
+        medians = {part: {name: _median(v) for name, v in metrics.items()} for part, metrics in self.windows.items()}
+        return {part: x | ({WHOLE_SONG: self.whole[part]} if part in self.whole else {}) for part, x in medians.items()}
 
     def museval_json(self, seconds: float) -> dict[str, Any]:
         """What museval's `EvalStore` and `MethodStore` load. They want all four metrics, and NaN for none."""
@@ -54,27 +65,24 @@ class SongScores:
         targets = [{"name": part, "frames": frames(metrics)} for part, metrics in self.windows.items()]
         return {"torch_hpss_version": VERSION, "targets": targets}
 
-    def add(self, names: tuple[str, ...], references: Tensor, estimates: Tensor, window: int) -> None:
-        """Score (source, channel, time) sources together. Only the first `len(names)` are reported."""
-        self.add_windows(names, Windows.of(references, estimates, window))
-
-    def add_windows(self, names: tuple[str, ...], windows: Windows) -> None:
+    def add(self, targets: Sequence[Target], windows: Windows, energies: Tensor, ratios: Tensor | None) -> None:
+        """Sources that were scored together: their windows, `whole_energies`, and any (`METRICS`, source, windows)."""
         if (sdr := windows.sdr()).isnan().all():
             sdr = windows.sdr(by_sum=False)
-            self.notes.append(_why_unscored(names, windows))
-            self._unscored.update(names)
-        for name, values in zip(names, sdr):
-            self.windows[name] = {"SDR": values.cpu()}
-            if values.isinf().any() and not values.isfinite().any():
+            self.notes.append(_why_unscored(targets, windows))
+        if ratios is not None:
+            ratios = torch.where(sdr.isnan(), math.nan, ratios)
+            if len(targets) == 1:  # nothing interferes
+                ratios[METRICS.index("SIR")] = math.nan
+        for index, name in ((index, x.name) for index, x in enumerate(targets) if x.is_reported):
+            self.windows[name] = {"SDR": sdr[index]} | ({} if ratios is None else dict(zip(METRICS, ratios[:, index])))
+            self.whole[name] = finite(float(whole_song_sdr(energies)[index]))
+            if sdr[index].isinf().any() and not sdr[index].isfinite().any():
                 self.notes.append(f"no {name} score: the estimate equals the reference, so its SDR is infinite")
 
-    def add_bss_eval(self, names: tuple[str, ...], references: Tensor, estimates: Tensor, window: int) -> None:
-        """Add ISR, SIR and SAR to the SDR of `names`, unless museval would refuse them as silent."""
-        if self._unscored.isdisjoint(names):
-            metrics = bss_eval(references, estimates, window)
-            for index, name in enumerate(names):
-                both = {metric: values[index].cpu() for metric, values in metrics.items()} | self.windows[name]
-                self.windows[name] = dict(sorted(both.items()))
+    def add_silent(self, name: str, windows: int) -> None:
+        self.windows[name], self.whole[name] = {"SDR": torch.full((windows,), math.nan)}, None
+        self.notes.append(f"no {name} score: the {name} reference is silent. The other stems were scored without it")
 
     def add_room(self, references: Tensor, estimates: Tensor, mixture: Tensor) -> None:
         """BSS Eval v3 SDR at the first microphone, and its improvement over the mixture's."""
@@ -86,24 +94,30 @@ class SongScores:
                 self.notes.append(f"no {name} score: its reference or estimate is silent")
 
 
-def _why_unscored(names: tuple[str, ...], windows: Windows) -> str:
+def _why_unscored(targets: Sequence[Target], windows: Windows) -> str:
     if not windows.sdr(by_sum=False).isnan().all():
         return "the channels are in opposite phase, which museval takes for silence; SDR is from their energies"
+    names = " or ".join(target.name for target in targets if target.is_reported)
     for kind, sources in zip(("reference", "estimate"), windows.silent):
-        for name, silent in zip(names, sources.all(1)):
+        for target, silent in zip(targets, sources.all(1)):
             if silent:
-                return f"no {' or '.join(names)} score: the {name} {kind} is silent"
-    return f"no {' or '.join(names)} score: in every window some reference or estimate is silent"
+                return f"no {names} score: the {target.name} {kind} is silent"
+    return f"no {names} score: in every window some reference or estimate is silent"
 
 
-def scaled_mixture(mixture: Tensor) -> dict[str, Tensor]:
-    """No separation at all: what any method must beat."""
-    return {"harmonic": 0.75 * mixture, "percussive": 0.25 * mixture}
+def scaled_mixture(mixture: Tensor, labels: Sequence[str] = PARTS, *, evenly: bool = False) -> dict[str, Tensor]:
+    """No separation at all: what any method must beat. Unless `evenly`, the labels are those of the two parts."""
+    shares = [1 / len(labels)] * len(labels) if evenly else [0.75, 0.25]
+    return {label: share * mixture for label, share in zip(labels, shares)}
 
 
-def ideal_mask(mixture: Tensor, harmonic: Tensor, percussive: Tensor) -> dict[str, Tensor]:
-    """The power ratio mask that the true stems give, through librosa's default STFT."""
+def ideal_mask(mixture: Tensor, stems: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The power ratio masks that the true stems give, through librosa's default STFT."""
     stft = STFT(*IDEAL_MASK_REACH)
-    mask = share(energy(stft.forward(harmonic)), energy(stft.forward(percussive)))
-    steady = stft.inverse(stft.forward(mixture) * mask, mixture.shape[-1])
-    return {"harmonic": steady, "percussive": mixture - steady}
+    spectrogram, energies = stft.forward(mixture), {label: energy(stft.forward(x)) for label, x in stems.items()}
+    *labels, last = stems
+    parts = {}
+    for label in labels:
+        first, *others = (x for other, x in energies.items() if other != label)
+        parts[label] = stft.inverse(spectrogram * share(energies[label], sum(others, first)), mixture.shape[-1])
+    return parts | {last: mixture - sum(parts.values())}

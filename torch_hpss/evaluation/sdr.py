@@ -43,11 +43,15 @@ class Windows(NamedTuple):
             return torch.stack([silent_windows(x, window, by_sum=by_sum) for x in (references, estimates)])
 
         cancelling = zero(by_sum=True)
-        silent = zero(by_sum=False) if references.shape[-2] > 1 and cancelling.any() else cancelling
+        may_differ = references.shape[-2] > 1 and (not references.is_cpu or cancelling.any())
+        silent = zero(by_sum=False) if may_differ else cancelling
         return cls(energies(references), energies(estimates - references), silent, cancelling)
 
     def then(self, later: "Windows") -> "Windows":
         return Windows(*(torch.cat(pair, -1) for pair in zip(self, later)))
+
+    def of_sources(self, indices: list[int]) -> "Windows":
+        return Windows(*(x[..., indices, :] for x in self))
 
     def sdr(self, *, by_sum: bool = True) -> Tensor:
         """museval's v4 SDR in dB, (source, windows): NaN where any reference or estimate is silent."""
@@ -58,6 +62,19 @@ class Windows(NamedTuple):
 def windowed_sdr(references: Tensor, estimates: Tensor, window: int) -> Tensor:
     """`Windows.sdr` of whole signals."""
     return Windows.of(references, estimates, window).sdr()
+
+
+def whole_energies(references: Tensor, estimates: Tensor, windows: Windows, window: int) -> Tensor:
+    """(2, source): the energy of each reference and of its error, in the `windows` and in what is left after them."""
+    left = slice(windows.signal.shape[-1] * window, None)
+    tails = torch.stack([references[..., left], estimates[..., left] - references[..., left]]).double()
+    return torch.stack([windows.signal, windows.error]).sum(-1) + tails.square().sum((-2, -1))
+
+
+def whole_song_sdr(energies: Tensor) -> Tensor:
+    """The SDR of the Music Demixing Challenge (Mitsufuji and others, 2022) from `whole_energies`; NaN for silence."""
+    signal, error = energies
+    return torch.where(signal > 0, 10 * torch.log10((signal + 1e-7) / (error + 1e-7)), math.nan)
 
 
 def filtered_sdr(references: Tensor, estimates: Tensor, taps: int = 512) -> Tensor:

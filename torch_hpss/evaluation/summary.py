@@ -6,7 +6,8 @@ from statistics import fmean
 from typing import Any
 
 from .aggregate import aggregate, out_of
-from .scores import PARTS, VERSION
+from .comparison import compare
+from .scores import IDEAL, PARTS, SCALED, VERSION, WHOLE_SONG
 
 _MEASURES = {
     "SDR": "museval SDR in dB: the median over 1 s windows, then over songs.",
@@ -21,6 +22,7 @@ def summarise(
     failures: list[str],
     *,
     in_room: bool,
+    of_stems: bool,
     song_count: int,
     notes: list[str],
 ) -> dict[str, Any]:
@@ -30,6 +32,7 @@ def summarise(
     """
     metric, statistic = ("SDRi", "mean") if in_room else ("SDR", "median")
     methods = {label: _row(songs, statistic) | {"settings": settings[label]} for label, songs in results.items()}
+    scores = {label: {name: x["scores"] for name, x in songs.items()} for label, songs in results.items()}
     return {
         "format": "torch_hpss.summary",
         "version": VERSION,
@@ -39,33 +42,54 @@ def summarise(
         "scores": next(iter(methods.values()))["scores"],
         "counts": next(iter(methods.values()))["counts"],
         "song_count": song_count,
+        "stems": of_stems,
+        "bss_eval": _engine(results, settings),
         "methods": methods,
+        "comparisons": compare({label: x for label, x in scores.items() if label not in (SCALED, IDEAL)}, metric),
         "failures": failures,
-        "notes": notes,
+        "notes": notes if in_room else notes + _dated(scores),
     }
 
 
-def songs_behind(summary: Mapping[str, Any], label: str) -> str:
-    """How many songs a row's scores of the two parts stand for, such as "2 of 5 songs"."""
-    counts = summary["methods"][label]["counts"]
-    return out_of(min(counts.get(part, {}).get(summary["metric"], 0) for part in PARTS), summary["song_count"])
+def songs_behind(summary: Mapping[str, Any], label: str, metric: str | None = None) -> str:
+    """How many songs most of a row's scores stand for, such as "2 of 5 songs". By default, those of the main metric."""
+    counts, metric = summary["methods"][label]["counts"], metric or summary["metric"]
+    by_part = [counts.get(part, {}).get(metric, 0) for part in _main_parts(summary, label)]
+    return out_of((max if summary["stems"] else min)(by_part, default=0), summary["song_count"])
 
 
 def shortfall(summary: Mapping[str, Any], label: str, part: str, metric: str) -> str:
     """What to put beside one score, if it stands for other songs than `songs_behind` says."""
     count = summary["methods"][label]["counts"].get(part, {}).get(metric, 0)
     own = out_of(count, summary["song_count"])
-    return own if count and own != songs_behind(summary, label) else ""
+    return own if count and own != songs_behind(summary, label, metric) else ""
+
+
+def _main_parts(summary: Mapping[str, Any], label: str) -> Iterable[str]:
+    return list(summary["methods"][label]["scores"]) if summary["stems"] else PARTS
 
 
 def best_and_worst(summary: Mapping[str, Any], label: str) -> dict[str, tuple[str, float]]:
     """Under "Best" and "Worst", a song of that row and its mean score. One song alone is only the best."""
-    songs = summary["methods"][label]["songs"].items()
+    songs, parts = summary["methods"][label]["songs"].items(), _main_parts(summary, label)
     means = _means(
-        (name, song["scores"].get(part, {}).get(summary["metric"])) for name, song in songs for part in PARTS
+        (name, song["scores"].get(part, {}).get(summary["metric"])) for name, song in songs for part in parts
     )
     ranked = sorted(means.items(), key=lambda pair: pair[1])
     return {title: ranked[place] for title, place, least in (("Best", -1, 1), ("Worst", 0, 2)) if len(ranked) >= least}
+
+
+def _engine(results: Mapping[str, Mapping[str, Any]], settings: Mapping[str, Any]) -> str | None:
+    """What computed ISR, SIR and SAR. Results that do not say are from releases that had only museval."""
+    rows = [songs for label, songs in results.items() if settings[label]["bss_eval"]]
+    return " and ".join(sorted({x.get("bss_eval", "museval") for songs in rows for x in songs.values()})) or None
+
+
+def _dated(scores: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """A note, if some results are from releases that had no whole-song SDR."""
+    songs = {name for row in scores.values() for name, x in row.items() if WHOLE_SONG not in next(iter(x.values()))}
+    note = f"an earlier release scored {len(songs)} song(s) with no whole-song SDR; to get it, score into a new folder"
+    return [note] if songs else []
 
 
 def _row(songs: Mapping[str, Any], statistic: str) -> dict[str, Any]:

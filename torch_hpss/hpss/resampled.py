@@ -69,5 +69,6 @@ class Resampled(Separator):
                 for name, part in found._asdict().items()
                 if name != rest
             }
-        parts[rest] = signal - sum(parts.values())
+        if rest in found._fields:
+            parts[rest] = signal - sum(parts.values())
         return self.result(**{name: narrow(part, waveform.dtype) for name, part in parts.items()})

@@ -7,7 +7,7 @@ import torch
 from ..audio.writing import write_audio
 from ..datasets.demo import demo_song
 from ..evaluation import plots
-from ..evaluation.scores import PARTS, SCALED, SongScores, scaled_mixture
+from ..evaluation.scores import PARTS, SCALED, median_sdrs, scaled_mixture
 from ..registry import create
 from ..runs.ledger import Ledger, Task
 from ..runs.methods import DEFAULT_METHOD
@@ -21,9 +21,9 @@ def demo(out: Path, *, overwrite: bool = False) -> dict[str, dict[str, dict[str,
     results[SCALED] = scaled_mixture(song.mixture)
     with Ledger(out, overwrite=overwrite) as ledger, publish(ledger, Task("demo", "demo", ".")) as stage:
         for label, parts in results.items():
-            scores, references = SongScores(), torch.stack([song.harmonic, song.percussive])
-            scores.add(PARTS, references, torch.stack(list(parts.values())), song.rate)
-            stage.result[label] = scores.medians()
+            references, estimates = torch.stack([song.harmonic, song.percussive]), torch.stack(list(parts.values()))
+            sdrs = median_sdrs(references, estimates, song.rate)
+            stage.result[label] = {part: {"SDR": sdr} for part, sdr in zip(PARTS, sdrs)}
         signals = {"mixture": song.mixture, **results[DEFAULT_METHOD]}
         stems = {f"song/{name}": x for name, x in {"mixture": song.mixture, **song.stems}.items()}
         for name, samples in (signals | stems).items():

@@ -1,13 +1,14 @@
 """Anybody's separator as one of our layers."""
 
+from collections import namedtuple
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..datasets.stem_names import is_percussive, words
-from ..hpss.resampled import at_rate
+from ..datasets.stem_names import is_percussive, label_of_name, words
+from ..hpss.resampled import Resampled, at_rate
 from ..ops import checks
 from ..ops.blocks import has_values
 from ..ops.checks import HPSSError
@@ -64,6 +65,7 @@ class WrappedModel(Separator):
 
     sample_rate: int
     takes_padding = False
+    _sources: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -81,6 +83,7 @@ class WrappedModel(Separator):
         self.sample_rate = checks.rate(sample_rate)
         self.channels = None if channels is None else checks.check_int("channels", channels, 1, checks.MAX_CHANNELS)
         self.is_drums = None if sources is None else _which_are_drums(sources)
+        self._sources = None if sources is None else tuple(sources)
         seconds = float(checks.number("chunk_seconds", chunk_seconds, 0.1, 1e6, closed=True))
         self.chunk = round(seconds * self.sample_rate)
         # Chunks start where the samples of the usual rates meet ours, so that a resampled file can be cut there too.
@@ -116,10 +119,13 @@ class WrappedModel(Separator):
         ends = checks.item_lengths(lengths, waveform)
         signal = drop_padding(widen(waveform), ends)
         parts = signal.expand(2, *signal.shape) if signal.numel() == 0 else self._in_chunks(signal)
-        harmonic, percussive = drop_padding(parts, ends)
+        return self.result(*(narrow(x, waveform.dtype) for x in self._results(signal, drop_padding(parts, ends))))
+
+    def _results(self, signal: Tensor, parts: Tensor) -> Sequence[Tensor]:
+        harmonic, percussive = parts
         if self.result is Separation:
-            return Separation(narrow(signal - percussive, waveform.dtype), narrow(percussive, waveform.dtype))
-        return self.result(*(narrow(x, waveform.dtype) for x in (harmonic, percussive, signal - harmonic - percussive)))
+            return signal - percussive, percussive
+        return harmonic, percussive, signal - harmonic - percussive
 
     def refuse_nan(self, mixture: Tensor, parts: Tensor) -> None:
         """For tensors on the CPU. A NaN that was in the input already is not the model's fault."""
@@ -127,7 +133,7 @@ class WrappedModel(Separator):
             raise HPSSError(f"the model {self.name} gave NaN or infinite samples for finite input")
 
     def _in_chunks(self, signal: Tensor) -> Tensor:
-        """(2, ..., time). The outer quarters of an overlap, where a model hears an edge, are not used."""
+        """(part, ..., time). The outer quarters of an overlap, where a model hears an edge, are not used."""
         overlap, length = self.chunk - self.hop, signal.shape[-1]
         steps = torch.arange(overlap, device=signal.device, dtype=signal.dtype)
         fade = torch.sin(((steps + 0.5) * (2 / overlap) - 0.5).clamp(0, 1) * (torch.pi / 2)).square()
@@ -147,23 +153,25 @@ class WrappedModel(Separator):
             parts = self._parts(signal.reshape(-1, own, length))
         else:
             parts = self._parts(signal.reshape(-1, 1, length).expand(-1, self.channels or 1, -1)).mean(-2)
-        return parts.reshape(2, *signal.shape)
+        return parts.reshape(len(parts), *signal.shape)
 
     def _parts(self, mixture: Tensor) -> Tensor:
-        """(2, batch, channel, time). The model gets a copy, in its weights' type, since some change their input."""
+        """(part, batch, channel, time). The model gets a copy, in its weights' type, since some change their input."""
         weights = self.model.parameters() if isinstance(self.model, nn.Module) else iter(())
         dtype = next((weight.dtype for weight in weights if weight.is_floating_point()), mixture.dtype)
         output = self.model(mixture.to(dtype, memory_format=torch.contiguous_format, copy=True))
         self._check_shape(output, tuple(mixture.shape))
-        if self.is_drums is None:
-            parts = torch.stack([part.to(mixture) for part in output])
-        else:
-            sources, silence = output.to(mixture).unbind(1), torch.zeros_like(mixture)
-            groups = ([x for x, is_drums in zip(sources, self.is_drums) if is_drums == side] for side in (False, True))
-            parts = torch.stack([sum(group, silence) for group in groups])
+        parts = self._gathered(output, mixture)
         if parts.is_cpu and has_values(parts):  # elsewhere, looking would stall the device
             self.refuse_nan(mixture, parts)
         return parts
+
+    def _gathered(self, output: Any, mixture: Tensor) -> Tensor:
+        if self.is_drums is None:
+            return torch.stack([part.to(mixture) for part in output])
+        sources, silence = output.to(mixture).unbind(1), torch.zeros_like(mixture)
+        groups = ([x for x, is_drums in zip(sources, self.is_drums) if is_drums == side] for side in (False, True))
+        return torch.stack([sum(group, silence) for group in groups])
 
     def _check_shape(self, output: Any, shape: tuple[int, ...]) -> None:
         if self.is_drums is None:
@@ -175,6 +183,32 @@ class WrappedModel(Separator):
             expected, fits, hint = f"real (batch, source, channel, time) = {shape}", _is_audio(output, shape), ""
         if not fits:
             raise HPSSError(f"the model {self.name} must return {expected}, but returned {_described(output)}{hint}")
+
+
+class _EachSource(WrappedModel):
+    """A wrapped model whose parts are its sources."""
+
+    def __init__(self, layer: WrappedModel, sources: Sequence[str]) -> None:
+        super().__init__(
+            layer.model, layer.sample_rate, layer.channels, sources, layer.chunk / layer.sample_rate, False
+        )
+        self.result = namedtuple("Sources", [f"source_{index}" for index in range(len(sources))])  # type: ignore[misc]
+
+    def _gathered(self, output: Any, mixture: Tensor) -> Tensor:
+        sources: Tensor = output.to(mixture)
+        return sources.transpose(0, 1)
+
+    def _results(self, signal: Tensor, parts: Tensor) -> Sequence[Tensor]:
+        return parts.unbind()
+
+
+def by_source(layer: Separator) -> tuple[Separator, list[str]] | None:
+    """If `layer` wraps a model with named sources: a layer that gives each of them, and their labels."""
+    inner = layer.layer if isinstance(layer, Resampled) else layer
+    if not isinstance(inner, WrappedModel) or inner._sources is None:
+        return None
+    assert layer.sample_rate is not None
+    return at_rate(_EachSource(inner, inner._sources), layer.sample_rate), [label_of_name(x) for x in inner._sources]
 
 
 def _which_are_drums(sources: Sequence[str]) -> list[bool]:

@@ -90,6 +90,9 @@ class EvaluateSection(Section):
     subset: str | None = None
     sample_rate: Rate | None = None
     bss_eval: bool = False
+    museval: bool = False
+    stems: bool = False
+    align: bool = False
     ideal_mask: bool = True
     energy_shares: bool = False
     objective: ObjectiveSection | None = None

@@ -5,7 +5,7 @@ from statistics import fmean
 import torch
 
 from ..evaluation.aggregate import out_of
-from ..evaluation.scores import PARTS, SongScores
+from ..evaluation.scores import median_sdrs
 from ..ops.checks import HPSSError
 from ..ops.layer import Separator
 from .batches import Material
@@ -17,9 +17,7 @@ def validate(model: Separator, material: Material, device: torch.device) -> tupl
     for parts in material.validation():
         with torch.no_grad():
             estimates = torch.stack(model(parts.sum(0, keepdim=True).to(device))).cpu()
-        scores = SongScores()
-        scores.add(PARTS, parts[:, None], estimates, material.rate)
-        songs.append([sdr for metrics in scores.medians().values() if (sdr := metrics["SDR"]) is not None])
+        songs.append([sdr for sdr in median_sdrs(parts[:, None], estimates, material.rate) if sdr is not None])
     if not any(songs):
         raise HPSSError("no validation song can be scored: each has a silent part; name others under train.validation")
     return fmean(sdr for song in songs for sdr in song), out_of(sum(map(bool, songs)), len(songs))

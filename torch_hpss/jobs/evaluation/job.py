@@ -9,12 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from ...datasets.estimates import Estimates
 from ...datasets.songs import Song, Survey, survey
-from ...evaluation import report
+from ...evaluation import report, tables
 from ...evaluation.convergence import objective_curve
-from ...evaluation.scores import PARTS, SCALED
+from ...evaluation.scores import SCALED
 from ...evaluation.summary import best_and_worst, summarise
+from ...formats.tables import latex, markdown
 from ...formats.text import write_csv
 from ...host.process import on_cpu_by_default
 from ...runs.config import EvaluateSection, ObjectiveSection, load_config
@@ -28,7 +31,7 @@ from . import leftovers
 from .candidates import Candidate, choose_candidates
 from .room import Room, with_room
 from .scoring import Scorer
-from .trials import Block, Trial
+from .trials import Block, Estimate, Report, Trial
 
 _EXAMPLE_SECONDS = 6
 
@@ -45,6 +48,9 @@ def evaluate(
     config: PathLike | Mapping[str, Any] | None = None,
     subset: str | None = None,
     bss_eval: bool | None = None,
+    museval: bool | None = None,
+    stems: bool | None = None,
+    align: bool | None = None,
     room: str | Sequence[PathLike] | None = None,
     device: str | torch.device | None = None,
     readers: int | None = None,
@@ -65,7 +71,11 @@ def evaluate(
         estimates: Folders of another tool's stems for each song.
         config: A YAML file, or its content as a dict. The other arguments win over it.
         subset: Only the "train", "valid" or "test" songs.
-        bss_eval: Add museval's ISR, SIR and SAR, which are slow.
+        bss_eval: Add ISR, SIR and SAR, as `torch_hpss.bss_eval` gives them.
+        museval: Add them from museval itself, which is far slower and needs each song whole in memory.
+        stems: Score each stem by its name, and `accompaniment`, in place of the harmonic and the percussive part. That
+            is for `estimates` and for models that were wrapped with their `sources`. Other methods give the drums.
+        align: Take out the lag of estimates that are late or early, as MP3 files often are. Otherwise it is only noted.
         room: Mix the stems through a room first: "simulated", or two impulse response files, the harmonic source's and
             the drums'.
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
@@ -86,9 +96,12 @@ def evaluate(
         True
     """
     loaded = load_config(config)
-    section = with_room(loaded.evaluate.updated(subset=subset, bss_eval=bss_eval), room)
+    section = loaded.evaluate.updated(subset=subset, bss_eval=bss_eval, museval=museval, stems=stems, align=align)
+    section = with_room(section.updated(bss_eval=section.museval or None), room)
     candidates = choose_candidates(loaded, section, methods, options, weights, estimates)
     found, place = survey(Path(dataset), section.subset), Room(section.room) if section.room else None
+    for folder in (source for _, source, _ in candidates if isinstance(source, Estimates)):
+        folder.match([song.name for song in (*found.songs, *found.one_part)])
     with (
         open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run,
         _running(candidates),
@@ -119,6 +132,13 @@ def _pooling(found: Survey, section: EvaluateSection) -> list[str]:
     listed = " and ".join(f"{count} {subset}" for subset, count in sorted(counts.items(), reverse=True))
     usual = "test" if "test" in counts else "valid"
     return [f"the scores pool {listed} songs; for the usual figure, give --subset {usual}"]
+
+
+def _signals(block: Block, estimate: Estimate, about: Report) -> dict[str, Tensor]:
+    """What the report shows of a song: the mixture, each estimate, and the true parts that make the mixture."""
+    mixture, stems = block.mixture.trim(block.mixture.samples), block.true_stems()
+    found = {x.name: x.estimate.of(estimate, mixture) for group in about.groups for x in group if x.is_reported}
+    return {"mixture": mixture, **found, **{f"true {x.name}": x.reference.of(stems, mixture) for x in about.groups[0]}}
 
 
 class _Evaluating:
@@ -152,9 +172,12 @@ class _Evaluating:
             trial: Trial = next(values)
             scorers = {candidate.label: Scorer(candidate, trial, self.section) for candidate in waiting}
             for block in values:
-                truth = block.references()
                 for scorer in scorers.values():
-                    scorer.add(block, truth.trim(truth.samples))
+                    scorer.add(block)
+            again = [scorer for scorer in scorers.values() if scorer.needs_second_pass]
+            for block in trial.read(trial.cores()) if again else ():
+                for scorer in again:
+                    scorer.add_again(block)
         except Exception as error:
             failure = error
         for label, *_ in waiting:
@@ -181,6 +204,7 @@ class _Evaluating:
             settings,
             sorted(failures),
             in_room=bool(self.room),
+            of_stems=self.section.stems,
             song_count=self.song_count,
             notes=self.notes,
         )
@@ -190,9 +214,14 @@ class _Evaluating:
             summary["objective"] = self._objective(self.songs[next(iter(results[SCALED]))], self.section.objective)
         pictures = report.pictures(summary)
         page = report.html_report(summary, pictures, list(self._examples(summary)))
-        with publish(ledger, Task("evaluate", "summary.json", "summary.json")) as stage:
+        with publish(ledger, whole := Task("evaluate", "summary.json", "summary.json")) as stage:
             stage.path("summary.json").write_text(json.dumps(summary, indent=1, allow_nan=False))
-            write_csv(stage.path("scores.csv"), report.CSV_HEADER, report.csv_rows(summary))
+            write_csv(stage.path("scores.csv"), tables.CSV_HEADER, tables.csv_rows(summary))
+            for name, table in (("table", tables.overall(summary)), ("comparison", tables.comparison(summary))):
+                if table.rows or f"{name}.csv" in ledger.entry(whole)["owned"]:  # an earlier run's must not stay
+                    write_csv(stage.path(f"{name}.csv"), table.header, table.rows)
+                    stage.path(f"{name}.md").write_text(markdown(table), encoding="utf-8")
+                    stage.path(f"{name}.tex").write_text(latex(table), encoding="utf-8")
             for name, data in pictures.items():
                 stage.path(name).write_bytes(data)
             stage.path("report.html").write_text(page, encoding="utf-8", errors="replace")
@@ -218,9 +247,7 @@ class _Evaluating:
                 trial = self._trial(self.songs[name], [candidate])
                 size = min(trial.length, _EXAMPLE_SECONDS * trial.rate)
                 (block,) = trial.separate(trial.read([slice((trial.length - size) // 2, (trial.length + size) // 2)]))
-                signals = {"mixture": block.mixture.trim(block.mixture.samples), **block.estimate(candidate)}
-                truth = block.references()
-                signals |= {f"true {part}": samples for part, samples in zip(PARTS, truth.trim(truth.samples))}
+                signals = _signals(block, block.estimate(candidate, self.section.stems), trial.reports[candidate.label])
             except Exception as error:  # the scores are worth having without it
                 self.run.tracker.warn(f"the report has no example of {explain(name, error)}")
             else:

@@ -1,71 +1,139 @@
 """One candidate's scores on one song, gathered a block at a time."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...datasets.stem_names import VOCALS
+from ...audio.sources import Spool
+from ...datasets.targets import Group
+from ...evaluation import museval_metrics
+from ...evaluation.bss_eval import METRICS, Correlations, Ratios
 from ...evaluation.scores import PARTS, SongScores, finite
-from ...evaluation.sdr import Windows, stem_overlaps
+from ...evaluation.sdr import Windows, stem_overlaps, whole_energies
 from ...runs.config import EvaluateSection
+from ...runs.variants import Variant
 from .candidates import Candidate
 from .trials import Block, Trial
 
 
+class _GroupScorer:
+    """SDR needs only energies. ISR, SIR and SAR need a second pass; museval and a room's measure, the whole song."""
+
+    def __init__(self, group: Group, window: int, section: EvaluateSection) -> None:
+        self.group, self._window, self._section = group, window, section
+        self._windows: Windows | None = None
+        self._energies = torch.zeros(2, len(group), dtype=torch.float64)
+        self._kept: list[Tensor] = []
+        self._correlations = Correlations()
+        self._second_pass: Ratios | None = None
+        self._ratios = torch.zeros(len(METRICS), len(group), 0, dtype=torch.float64)
+
+    def add(self, references: Tensor, estimates: Tensor) -> None:
+        windows = Windows.of(references, estimates, self._window)
+        # Joined as they come: small tensors kept from every block would pin the heap between the large ones.
+        self._windows = windows if self._windows is None else self._windows.then(windows)
+        self._energies += whole_energies(references, estimates, windows, self._window)
+        if self._section.museval or self._section.room:
+            self._kept.append(torch.stack([references, estimates]))
+        elif self._section.bss_eval:
+            self._correlations.add(references[None], estimates[None])
+
+    def add_again(self, references: Tensor, estimates: Tensor) -> None:
+        self._second_pass = self._second_pass or Ratios(self._correlations.filters(), self._window)
+        self._ratios = torch.cat([self._ratios, self._second_pass(references[None], estimates[None])[:, 0]], -1)
+
+    def finish(self, scores: SongScores, trial: Trial) -> None:
+        assert self._windows is not None
+        whole = torch.cat(self._kept, -1) if self._kept else None
+        if whole is not None and self._section.room and self.group[0].name in PARTS:
+            scores.add_room(whole[0], whole[1], trial.parts.mixture.read())
+            return
+        heard = list(range(len(self.group)))
+        if self._section.stems:  # or one silent stem would leave all the others without a score
+            heard = [index for index in heard if self._energies[0, index] > 0]
+        for index, target in enumerate(self.group):
+            if target.is_reported and index not in heard:
+                scores.add_silent(target.name, self._windows.signal.shape[-1])
+        if heard:
+            targets, windows = [self.group[index] for index in heard], self._windows.of_sources(heard)
+            ratios = self._ratios[:, heard] if self._second_pass else None
+            if (
+                whole is not None and self._section.museval and not windows.sdr().isnan().all()
+            ):  # museval refuses a silent song
+                found = museval_metrics.bss_eval(whole[0, heard], whole[1, heard], self._window)
+                ratios = torch.stack([found[metric] for metric in METRICS])
+            scores.add(targets, windows, self._energies[:, heard], ratios)
+
+
 class Scorer:
-    """SDR needs only each window's energies. ISR, SIR, SAR and a room's measure need the whole song kept."""
+    """Give each block to `add`, and then, if `needs_second_pass`, to `add_again`. `finish` raises their errors."""
 
     def __init__(self, candidate: Candidate, trial: Trial, section: EvaluateSection) -> None:
         self._candidate, self._trial, self._section = candidate, trial, section
-        self._windows: dict[tuple[str, ...], Windows] = {}
-        self._kept: dict[tuple[str, ...], list[Tensor]] = {}
+        self._report, window = trial.reports[candidate.label], min(trial.rate, trial.length)
+        self._groups = [_GroupScorer(group, window, section) for group in self._report.groups]
+        self._spools: dict[str, Spool] = {}
+        """A method's estimates, which wait in temporary files for the second pass."""
         self._overlaps: Tensor | None = None
         self._error: Exception | None = None
 
-    def add(self, block: Block, references: Tensor) -> None:
-        """`references` are the block's, for its core. An error is kept for `finish` to raise."""
-        try:
-            if self._error is None:
-                self._add(block, references)
-        except Exception as error:
-            self._error = error
+    @property
+    def needs_second_pass(self) -> bool:
+        return self._section.bss_eval and not self._section.museval and self._error is None
+
+    def add(self, block: Block) -> None:
+        if self._error is None:
+            with self._keeping_errors():
+                estimates = block.estimate(self._candidate, self._section.stems)
+                signals = self._signals(block, estimates)
+                for scorer, pair in zip(self._groups, signals):
+                    scorer.add(*pair)
+                if self._section.energy_shares:
+                    overlaps = stem_overlaps(torch.stack(list(block.true_stems().values())), signals[0][1])
+                    self._overlaps = overlaps if self._overlaps is None else self._overlaps + overlaps
+                if self.needs_second_pass and isinstance(self._candidate.source, Variant):
+                    self._spool(estimates)
+
+    def add_again(self, block: Block) -> None:
+        if self._error is None:
+            with self._keeping_errors():
+                estimates = {label: spool.read(block.mixture.core) for label, spool in self._spools.items()}
+                estimates = estimates or block.estimate(self._candidate, self._section.stems)
+                for scorer, pair in zip(self._groups, self._signals(block, estimates)):
+                    scorer.add_again(*pair)
 
     def finish(self) -> tuple[SongScores, dict[str, Any]]:
         """The scores by window, and the result that the manifest keeps."""
         if self._error:
             raise self._error
-        report = self._trial.reports[self._candidate.label]
-        scores = SongScores(notes=report.notes)
-        for names, windows in self._windows.items():
-            whole = torch.cat(self._kept[names], -1) if names in self._kept else None
-            if whole is not None and names == PARTS and self._section.room:
-                scores.add_room(whole[0], whole[1], self._trial.parts.mixture.read())
-            else:
-                scores.add_windows(names, windows)
-                if whole is not None:
-                    scores.add_bss_eval(names, whole[0], whole[1], self._trial.rate)
-        result: dict[str, Any] = {"scores": scores.medians(), "notes": scores.notes, "files": report.files}
+        scores = SongScores(notes=self._report.notes)
+        for scorer in self._groups:
+            scorer.finish(scores, self._trial)
+        result: dict[str, Any] = {"scores": scores.figures(), "notes": scores.notes, "files": self._report.files}
+        if self._section.bss_eval:
+            result["bss_eval"] = "museval" if self._section.museval else "torch_hpss"
         if (overlaps := self._overlaps) is not None:
             shares = (overlaps[:, 1] / overlaps.sum(1)).tolist()
             result["energy_shares"] = {name: finite(share) for name, share in zip(self._trial.parts.stems, shares)}
-        return scores, result | {"convergence": report.convergence}
+        return scores, result | {"convergence": self._report.convergence}
 
-    def _add(self, block: Block, references: Tensor) -> None:
-        parts, stems = block.estimate(self._candidate), {k: c.trim(c.samples) for k, c in block.stems.items()}
-        # A vocal estimate counts towards the harmonic part, so that every method is scored on the same task.
-        harmonic = parts["harmonic"] + parts["vocal"] if "vocal" in parts else parts["harmonic"]
-        self._measure(PARTS, references, estimates := torch.stack([harmonic, parts["percussive"]]))
-        if "vocal" in parts and VOCALS in stems:
-            mixture = block.mixture.trim(block.mixture.samples)
-            self._measure(("vocal",), *(torch.stack([x, mixture - x]) for x in (stems[VOCALS], parts["vocal"])))
-        if self._section.energy_shares:
-            overlaps = stem_overlaps(torch.stack(list(stems.values())), estimates)
-            self._overlaps = overlaps if self._overlaps is None else self._overlaps + overlaps
+    @contextmanager
+    def _keeping_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._error = error
 
-    def _measure(self, names: tuple[str, ...], references: Tensor, estimates: Tensor) -> None:
-        windows = Windows.of(references, estimates, self._trial.rate)
-        # Joined as they come: small tensors kept from every block would pin the heap between the large ones.
-        self._windows[names] = self._windows[names].then(windows) if names in self._windows else windows
-        if self._section.bss_eval or self._section.room:
-            self._kept.setdefault(names, []).append(torch.stack([references, estimates]))
+    def _signals(self, block: Block, estimates: Mapping[str, Tensor]) -> list[Sequence[Tensor]]:
+        mixture = block.mixture.trim(block.mixture.samples)
+        return [scorer.group.signals(block.true_stems(), estimates, mixture) for scorer in self._groups]
+
+    def _spool(self, estimates: Mapping[str, Tensor]) -> None:
+        mixture = self._trial.parts.mixture
+        for label, samples in estimates.items():
+            if label not in self._spools:
+                self._spools[label] = Spool(mixture.path, mixture.rate, mixture.channels)
+            self._spools[label].append(samples.T.float().numpy())

@@ -16,9 +16,11 @@ from ...bss.spatial import SpatialSeparator
 from ...datasets.estimates import Estimates
 from ...datasets.parts import Parts
 from ...datasets.songs import Song
-from ...datasets.stem_names import DRUMS, VOCALS
+from ...datasets.stem_names import DRUMS, HARMONIC, VOCALS
+from ...datasets.targets import Group, groups_of_parts, groups_of_stems
 from ...evaluation.scores import IDEAL_MASK_REACH, SCALED, ideal_mask, scaled_mixture
 from ...evaluation.sdr import filtered_sdr
+from ...models.wrapping import by_source
 from ...ops.blocks import spans
 from ...ops.layer import Separator
 from ...runs.chunks import Chunk, read_chunks
@@ -35,7 +37,10 @@ _DEMIXING_SAMPLES = 2**25
 """A multichannel method sees all of a song up to this size: 6 minutes of stereo at 44.1 kHz."""
 
 Estimate = dict[str, Tensor]
-"""Harmonic, percussive and perhaps vocal, each (channel, time)."""
+"""By the label of each stem, (channel, time)."""
+_LABELS = {"harmonic": HARMONIC, "percussive": DRUMS, "vocal": VOCALS}
+"""Of the parts that our layers give. A residual counts for none."""
+_TWO_PARTS = [HARMONIC, DRUMS]
 
 
 class Block(NamedTuple):
@@ -44,19 +49,22 @@ class Block(NamedTuple):
     estimates: dict[str, Estimate | Exception]
     """For the core, by candidate."""
 
-    def references(self) -> Chunk:
-        """(2, channel, time): the true harmonic and percussive parts."""
-        harmonic = torch.stack([chunk.samples for label, chunk in self.stems.items() if label != DRUMS]).sum(0)
-        return self.stems[DRUMS]._replace(samples=torch.stack([harmonic, self.stems[DRUMS].samples]))
+    def true_stems(self) -> dict[str, Tensor]:
+        """For the core."""
+        return {label: chunk.trim(chunk.samples) for label, chunk in self.stems.items()}
 
-    def estimate(self, candidate: Candidate) -> Estimate:
+    def estimate(self, candidate: Candidate, of_stems: bool) -> Estimate:
         """The reference rows are worked out here, so that the device need not wait for them."""
-        mixture = self.mixture
         if candidate.source is None and candidate.label == SCALED:
-            return scaled_mixture(mixture.trim(mixture.samples))
+            labels = list(self.stems) if of_stems else _TWO_PARTS
+            return scaled_mixture(self.mixture.trim(self.mixture.samples), labels, evenly=of_stems)
         if candidate.source is None:
-            mixture, truth = (chunk.around(chunk.core, *IDEAL_MASK_REACH) for chunk in (mixture, self.references()))
-            return {part: mixture.trim(x) for part, x in ideal_mask(mixture.samples, *truth.samples).items()}
+            mixture = self.mixture.around(self.mixture.core, *IDEAL_MASK_REACH)
+            stems = {label: x.around(x.core, *IDEAL_MASK_REACH).samples for label, x in self.stems.items()}
+            if not of_stems:
+                drums = stems.pop(DRUMS)
+                stems = {HARMONIC: torch.stack(list(stems.values())).sum(0), DRUMS: drums}
+            return {label: mixture.trim(x) for label, x in ideal_mask(mixture.samples, stems).items()}
         if isinstance(estimate := self.estimates[candidate.label], Exception):
             raise estimate
         return estimate
@@ -69,6 +77,8 @@ class Report:
     notes: list[str]
     files: dict[str, dict[str, list[str]]]
     """For "reference" and for "estimate", the files that made each part."""
+    groups: list[Group] = field(default_factory=list)
+    """What is scored against what."""
     convergence: list[list[float]] = field(default_factory=list)
 
 
@@ -83,13 +93,16 @@ class Trial:
         room: Room | None,
         capacity: Capacity,
     ) -> None:
-        self._room, self._capacity = room, capacity
-        self.parts = room.record(song.open(room.section.sample_rate)) if room else song.open(section.sample_rate)
+        self._room, self._capacity, self._of_stems = room, capacity, section.stems
+        opened = song.open(room.section.sample_rate if room else section.sample_rate, by_name=section.stems)
+        self.parts = room.record(opened) if room else opened
         self.rate, self.length = self.parts.mixture.rate, self.parts.mixture.length
         self.reports = {
-            c.label: Report(list(self.parts.notes), {"reference": self.parts.by_part()}) for c in candidates
+            c.label: Report(list(self.parts.notes), {"reference": self._files(self.parts)}) for c in candidates
         }
         self._layers: dict[str, Separator] = {}
+        self._labels: dict[str, Sequence[str | None]] = {}
+        """For each layer, the stem that each of its parts stands for."""
         self._stored: dict[str, Parts] = {}
         self._failed: dict[str, Exception] = {}
         for label, source, _ in candidates:
@@ -128,19 +141,37 @@ class Trial:
                 try:
                     if label not in failed:
                         separators[label] = separators.get(label) or self._separator(label, layer)
-                        block.estimates[label] = dict(zip(layer.result._fields, separators[label](block.mixture)))
+                        block.estimates[label] = _labelled(self._labels[label], separators[label](block.mixture))
                 except Exception as error:
                     failed[label] = error.with_traceback(None)  # which would hold the device's memory
             block.estimates.update(failed)
             yield block
 
     def _enter(self, label: str, source: Variant | Estimates | None, song: Song) -> None:
-        if isinstance(source, Variant):
-            self._layers[label] = source.layer(self.rate, self.parts.mixture.channels, self._capacity.device)
-        elif source is not None:
-            self._stored[label] = parts = source.open(song.name, self.parts.mixture)
-            self.reports[label].notes += parts.notes
-            self.reports[label].files["estimate"] = parts.by_part()
+        report = self.reports[label]
+        if isinstance(source, Estimates):
+            self._stored[label], report.groups = source.open(song.name, self.parts)
+            report.notes += self._stored[label].notes
+            report.files["estimate"] = self._files(self._stored[label])
+            return
+        labels: Sequence[str | None] = list(self.parts.stems) if self._of_stems else _TWO_PARTS
+        if source is not None:
+            layer = source.layer(self.rate, self.parts.mixture.channels, self._capacity.device)
+            labels = [_LABELS.get(part) for part in layer.result._fields]
+            if self._of_stems:  # without sources of its own, a method gives the drums and the rest
+                labels = [HARMONIC if x == VOCALS else x for x in labels]
+                layer, labels = by_source(layer) or (layer, labels)
+        estimated = list(dict.fromkeys(filter(None, labels)))
+        if self._of_stems:
+            report.groups, notes = groups_of_stems(self.parts.stems, estimated)
+            report.notes += notes
+        else:
+            report.groups = groups_of_parts(self.parts.stems, estimated)
+        if source is not None:
+            self._layers[label], self._labels[label] = layer, labels
+
+    def _files(self, parts: Parts) -> dict[str, list[str]]:
+        return parts.files if self._of_stems else parts.by_part()
 
     def _margin(self) -> int:
         return max(map(sum, [IDEAL_MASK_REACH, *map(reach_of, self._layers.values())]))
@@ -173,6 +204,13 @@ class Trial:
 
 def _stored_estimates(parts: Parts, cores: Sequence[slice]) -> Iterator[Estimate]:
     for pieces in zip(*(stem.pieces(cores) for stem in parts.stems.values())):
-        stems = dict(zip(parts.stems, pieces))
-        vocal = {"vocal": stems.pop(VOCALS)} if VOCALS in stems and len(stems) > 2 else {}
-        yield {"percussive": stems.pop(DRUMS), "harmonic": torch.stack(list(stems.values())).sum(0), **vocal}
+        yield dict(zip(parts.stems, pieces))
+
+
+def _labelled(labels: Sequence[str | None], parts: Sequence[Tensor]) -> Estimate:
+    """Parts with one label are added up, and those with none are left out."""
+    estimate: Estimate = {}
+    for label, part in zip(labels, parts):
+        if label:
+            estimate[label] = estimate[label] + part if label in estimate else part
+    return estimate
