@@ -1,6 +1,7 @@
 """`bss_eval` beside museval: its speed, and how far the two agree on real and awkward references."""
 
 from functools import partial
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -56,6 +57,7 @@ def agreement(setup: Setup) -> str:
     cases = {
         "The nine songs' stems, mono": mono,
         "The `stempeg` excerpt: stereo, AAC with a low-pass": [stereo],
+        "The same in 16 bits": [in_16_bits(stereo)],
         "Mono stems stored as stereo": [first[..., : 7 * _RATE].repeat(1, 2, 1)],
         "A bass with nothing above 5 kHz, in 16 bits": [in_16_bits(dull_bass)],
         "The same in floating point": [dull_bass],
@@ -66,15 +68,16 @@ def agreement(setup: Setup) -> str:
     }
     rows = []
     for title, items in cases.items():
-        gaps = []
+        gaps, sirs = [], []
         for references in items:
             theirs = by_museval(references, estimates := masked(references))
             ours = torch.stack(bss_eval(references, estimates, sample_rate=_RATE))
             assert torch.equal(ours.isfinite(), theirs.isfinite())
             again = by_museval(0.7 * references.double(), 0.7 * estimates.double())
             gaps.append([float((other - theirs).nan_to_num().abs().max()) for other in (ours, again)])
-        rows.append([title, *(f"{max(column):.3f}" for column in zip(*gaps))])
-    return table(["References", "Ours against museval", "museval against itself"], rows)
+            sirs.append(float(ours[2].nanmedian()))
+        rows.append([title, *(f"{max(column):.3f}" for column in zip(*gaps)), f"{median(sirs):.1f}"])
+    return table(["References", "Ours against museval", "museval against itself", "Our median SIR"], rows)
 
 
 SPEED, QUALITY = {"bss-eval": speed}, {"bss-eval-agreement": agreement}

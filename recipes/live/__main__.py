@@ -62,7 +62,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("corpus", type=Path)
     parser.add_argument("-o", "--out", type=Path, required=True, help="for the checkpoint and the weights")
     parser.add_argument("--config", type=Path, default=Path(__file__).parent.parent / "refiner/config.yaml")
-    parser.add_argument("--steps", type=int, default=11_000)
+    parser.add_argument("--steps", type=int, default=8500)
     parser.add_argument("--learning-rate", type=float, default=2e-3)
     parser.add_argument("--bfloat16", action="store_true", help="twice as fast on a CPU that has it")
     given = parser.parse_args(arguments)

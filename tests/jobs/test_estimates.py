@@ -131,6 +131,16 @@ def test_a_folder_of_named_stems_needs_no_drums(tmp_path):
     assert scored(tmp_path / "pair", GUESSED, pair, stems=True)[0] == pytest.approx(expected, abs=1e-3)
 
 
+def test_numbered_stems_of_unusual_names_stay_apart(tmp_path):
+    true, guessed = (dict(zip(["violin1", "violin2", "Viola", "cello"], x.values())) for x in (TRUE, GUESSED))
+    scores, notes = scored(tmp_path, guessed, true, stems=True)
+    expected = [median_sdr(true[name], guessed[name]) for name in true]
+    assert (scores, notes) == (
+        pytest.approx(dict(zip(["violin 1", "violin 2", "viola", "cello"], expected)), abs=1e-3),
+        "",
+    )
+
+
 @pytest.mark.parametrize("museval", [False, True])
 def test_a_silent_stem_leaves_the_others_their_scores(tmp_path, museval):
     true = TRUE | {"vocals": 0 * TRUE["vocals"]}
@@ -138,8 +148,7 @@ def test_a_silent_stem_leaves_the_others_their_scores(tmp_path, museval):
     found, names = windows(tmp_path), ["drums", "bass", "other"]
     expected = bss_eval(*(torch.stack([x[name] for name in names]) for x in (TRUE, GUESSED)), sample_rate=RATE)
     np.testing.assert_allclose(found["bass"], torch.stack(expected)[:, 1], atol=0.01)
-    assert np.isnan(found["vocals"]).all()
-    assert np.isfinite(found["accompaniment"]).all(1).tolist() == [True, True, False, True]
+    assert np.isnan([found["vocals"], found["accompaniment"]]).all()
     assert "the vocals reference is silent" in notes
 
 

@@ -125,7 +125,7 @@ class MixedDown(Source):
 
 
 class Shifted(Source):
-    """Another source of the same length, `lag` samples earlier. Silence fills the gap."""
+    """Another source, `lag` samples earlier and as long. Silence fills the gap."""
 
     def __init__(self, source: Source, lag: int) -> None:
         super().__init__(source.path, source.rate, source.channels, source.length)

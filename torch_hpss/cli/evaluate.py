@@ -78,9 +78,7 @@ def _print(summary: dict[str, Any]) -> None:
         rows = ([k, *cells(x, own, main), *cells(scaled.get(k, {}), beside, main)] for k, x in method["songs"].items())
         header = ["song", *own, *(f"{SCALED}: {part}" for part in beside)]
         console.print_table(f"{label}: {tables.metric_name(summary, main)}", header, rows)
-        for name, song in method["songs"].items():
-            for note in song["notes"]:
-                console.say(f"{name} ({label}): {note}")
+        _say_notes(label, method["songs"])
     _say_files(summary)
 
     def overall(label: str, metric: str) -> list[Any]:
@@ -100,6 +98,19 @@ def _print(summary: dict[str, Any]) -> None:
     if stems := sorted({stem for method in methods.values() for stem in method["energy_shares"]}):
         rows = ([k, *map(m["energy_shares"].get, stems), songs_behind(summary, k)] for k, m in methods.items())
         console.print_table("Share of each stem in the percussive part", ["method", *stems, "scored on"], rows)
+
+
+def _say_notes(label: str, songs: dict[str, Any]) -> None:
+    """A note that many songs share is said once. The report has it beside each."""
+    from ..evaluation.aggregate import out_of
+
+    by_note = defaultdict(list)
+    for name, song in songs.items():
+        for note in song["notes"]:
+            by_note[note].append(name)
+    for note, names in by_note.items():
+        for which in names if len(names) < 4 else [out_of(len(names), len(songs))]:
+            console.say(f"{which} ({label}): {note}")
 
 
 def _say_files(summary: dict[str, Any]) -> None:

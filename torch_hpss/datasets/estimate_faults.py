@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 
 from ..audio.sources import Source
+from ..ops.levels import energy
 from .fitting import Fit
 
 MOST_LAG = 2**15
 _EXCERPTS, _EXCERPT_SAMPLES = 8, 3 * MOST_LAG
 _CLEAR_PEAK, _CLEAR_GAIN = 10.0, 1.1
 """How many times a correlation's peak must exceed its root mean square, and its value at no lag."""
+_FAINT = 1e-8
+"""An estimate with less than this share of the mixture's energy is rounding noise."""
+_CLEARLY_LIKER = 0.25
+"""How much an exchange must add to the squared correlations of estimates and references."""
 
 
 class Timing(NamedTuple):
@@ -30,8 +35,8 @@ def timings(mixture: Source, estimates: Sequence[Source]) -> list[Timing]:
     spans, reach = [slice(start, start + size) for start in starts], min(MOST_LAG, size // 2)
     if reach == 0:
         return [Timing(0, False)] * len(estimates)
-    heard = _spectra(mixture, spans).conj()
-    curves = [_correlation((_spectra(estimate, spans) * heard).sum((0, 1)), reach) for estimate in estimates]
+    heard = _spectra(mixture, spans)
+    curves = [_correlation(_spectra(estimate, spans), heard, reach) for estimate in estimates]
     sizes = [curve.abs() for curve in curves]
     is_clear = [bool(x.max() > _CLEAR_PEAK * x.square().mean().sqrt()) for x in sizes]
     peaks = [
@@ -45,15 +50,17 @@ def timings(mixture: Source, estimates: Sequence[Source]) -> list[Timing]:
 
 def _spectra(source: Source, spans: Sequence[slice]) -> Tensor:
     """(excerpt, channel, freq). Their ends are faded, or the cuts would pass for a match at no lag."""
-    excerpts = torch.stack(list(source.pieces(spans)))
+    excerpts = torch.stack(list(source.pieces(spans))).double()
     window = torch.hann_window(excerpts.shape[-1], periodic=False, dtype=excerpts.dtype).sqrt()
-    return torch.fft.rfft(excerpts * window / (excerpts.abs().max() + 1e-30), _EXCERPT_SAMPLES + MOST_LAG)
+    return torch.fft.rfft(excerpts * window, _EXCERPT_SAMPLES + MOST_LAG)
 
 
-def _correlation(spectrum: Tensor, reach: int) -> Tensor:
+def _correlation(estimate: Tensor, mixture: Tensor, reach: int) -> Tensor:
     """At lags from `-reach` to `reach`, with an equal say for each frequency that is not nearly empty."""
+    is_heard = energy(estimate).sum() > _FAINT * energy(mixture).sum()
+    spectrum = (estimate * mixture.conj()).sum((0, 1)) * is_heard
     sizes = spectrum.abs()
-    return torch.fft.irfft(spectrum / (sizes + 1e-3 * sizes.mean() + 1e-30)).roll(reach)[: 2 * reach + 1]
+    return torch.fft.irfft(spectrum / (sizes + 1e-3 * sizes.mean() + 1e-300)).roll(reach)[: 2 * reach + 1]
 
 
 def exchanged(references: Mapping[str, Source], estimates: Mapping[str, Source]) -> dict[str, str]:
@@ -63,9 +70,8 @@ def exchanged(references: Mapping[str, Source], estimates: Mapping[str, Source])
     names = list(estimates)
     fit = Fit([*estimates.values(), *(references[name] for name in names)])
     places = range(len(names))
-    likeness = [[1 - fit.misfit(len(names) + true, [guess]) for true in places] for guess in places]
+    likeness = [[fit.likeness(guess, len(names) + true) for true in places] for guess in places]
     moved = {guess: true for guess, true in zip(*linear_sum_assignment(likeness, maximize=True)) if guess != true}
-    heard = [(guess, true) for guess, true in moved.items() if fit.audible([len(names) + true])]
-    if heard and all(likeness[guess][true] > max(0.25, 2 * likeness[guess][guess]) for guess, true in heard):
-        return {names[guess]: names[true] for guess, true in heard}
-    return {}
+    if sum(likeness[guess][true] - likeness[guess][guess] for guess, true in moved.items()) < _CLEARLY_LIKER:
+        return {}
+    return {names[guess]: names[true] for guess, true in moved.items() if fit.audible([len(names) + true])}

@@ -52,7 +52,6 @@ class Estimates:
             notes.append(f"the song is mono, so the channels of {_listed(wide)} were averaged")
             sources = [MixedDown(source) if source.channels > 1 else source for source in sources]
         found = timings(mixture, [Sum([x], x.channels, mixture.length) for x in _comparable(sources, mixture)])
-        notes += self._timing_notes(files, found, mixture.rate)
         try:  # the other checks are of the aligned estimates, or they would blame a lag on something else
             parts = self._parts(
                 [(f, Shifted(x, t.lag) if t.lag else x) for f, x, t in zip(files, sources, found)], mixture
@@ -65,12 +64,12 @@ class Estimates:
             is_named = str(error).startswith(str(folder))
             listing = f"; found {', '.join(map(str, files))}" if str(error).endswith("is missing") else ""
             raise HPSSError(str(error) if is_named else f"{folder}: {error}{listing}") from error
-        notes += [*_exchange_notes(groups[0], truth, parts), *parts.notes, *more]
+        gravest = self._timing_notes(files, found, mixture.rate) + _exchange_notes(groups[0], truth, parts)
         if not self._align and any(timing.lag for timing in found):
             stored = {str(file): source for file, source in zip(files, sources)}
             stems = {label: _total([stored[name] for name in names], mixture) for label, names in parts.files.items()}
             parts = replace(parts, stems=stems)
-        return replace(parts, notes=notes), groups
+        return replace(parts, notes=[*gravest, *notes, *parts.notes, *more]), groups
 
     def _set_of(self, song: str) -> FileSet:
         def rank(found: FileSet) -> tuple[bool, bool]:
@@ -83,7 +82,7 @@ class Estimates:
         if rivals:
             paths = f"{first.files[0].path} and {rivals[0].files[0].path}"
             raise HPSSError(f"{1 + len(rivals)} folders of estimates have its name in {self.root}, such as for {paths}")
-        # Beside a harmonic part or the rest of a stem, a residual is what the separator gave to neither.
+        # A residual is what the separator gave to no part. Beside drums and no harmonic part, it counts as that.
         if any(file.label == HARMONIC for file in first.files) or self._by_name:
             return first._replace(files=[file for file in first.files if file.label != _RESIDUAL] or first.files)
         return first

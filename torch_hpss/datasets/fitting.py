@@ -48,6 +48,10 @@ class Fit:
         own, explained = self._gram[target, target], self.gain(target, members) * self._gram[target, members].sum()
         return max(0.0, 1 - explained / own) if own > _SILENT else float(bool(self.audible(members)))
 
+    def likeness(self, first: int, second: int) -> float:
+        """Their squared correlation, or 0 if either is silent or they are opposed."""
+        return 1 - self.misfit(first, [second]) if self.audible([first]) else 0.0
+
     def gain(self, target: int, members: Sequence[int]) -> float:
         """The gain that brings the members' sum nearest the target. It is not negative."""
         total = self._gram[np.ix_(members, members)].sum()

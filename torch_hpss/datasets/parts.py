@@ -92,7 +92,7 @@ def choose_parts(
     choice.check()
     if listen and not by_name:
         choice.listen()
-    return choice.parts()
+    return choice.parts(listed)
 
 
 def is_plain(labels: Sequence[str]) -> bool:
@@ -210,16 +210,23 @@ class _Choice:
                     f"{moved}; or to confirm it, {confirmed}"
                 )
 
-    def parts(self) -> Parts:
+    def parts(self, listed: bool) -> Parts:
         def total(members: Sequence[int]) -> Source:
             return Sum([self.sources[index] for index in members], self.sources[0].channels, self.sources[0].length)
 
-        as_drums = set() if self.by_name else self.percussive
-        labels = {index: DRUMS if index in as_drums else self.files[index].label for index in self.kept}
+        labels = {index: self._label(index, listed) for index in self.kept}
         groups = {label: [index for index in self.kept if labels[index] == label] for label in labels.values()}
         stems = {label: total(group) for label, group in groups.items()}
         files = {label: [str(self.files[index]) for index in group] for label, group in groups.items()}
         return Parts(total(self.kept if self.mixture is None else [self.mixture]), stems, files, self.notes)
+
+    def _label(self, index: int, listed: bool) -> str:
+        """By name, files such as guitar1.wav and guitar2.wav keep their numbers."""
+        file = self.files[index]
+        if not self.by_name:
+            return DRUMS if index in self.percussive else file.label
+        is_shared = not listed and sum(self.files[other].label == file.label for other in self.kept) > 1
+        return stem_names.numbered(file.label, file.path) if is_shared else file.label
 
     @property
     def _kind(self) -> str:
@@ -256,9 +263,11 @@ class _Choice:
                 )
             if source.channels != widest.channels:
                 self.notes.append(f"{file} is mono, and was copied to all {widest.channels} channels")
-            if source.length != length:
-                change = "cut" if source.length > length else "padded"
-                self.notes.append(f"{file} has {source.length} samples and was {change} to {length}")
+        for other in sorted({source.length for source in sources} - {length}):
+            members = [index for index, source in enumerate(sources) if source.length == other]
+            has, was = ("has", "was") if len(members) == 1 else ("have", "were")
+            change = "cut" if other > length else "padded"
+            self.notes.append(f"{self._names(members)} {has} {other} samples and {was} {change} to {length}")
         return [Sum([source], widest.channels, length) for source in sources]
 
     def _likeliest_sum(self, members: list[int]) -> tuple[int, list[int]] | None:

@@ -107,9 +107,12 @@ def find_songs(root: Path, subset: str | None = None) -> list[Song]:
     return survey(root, subset).songs
 
 
-def survey(root: Path, subset: str | None = None) -> Survey:
-    """Every song under `root`, in order. `subset` is "train" (or "dev"), "valid" or "test"."""
-    found, notes = _songs_under(root)
+def survey(root: Path, subset: str | None = None, *, by_name: bool = False) -> Survey:
+    """Every song under `root`, in order. `subset` is "train" (or "dev"), "valid" or "test".
+
+    With `by_name`, a song needs no drums, and any folder of several files is taken for one.
+    """
+    found, notes = _songs_under(root, by_name)
     repeats = Counter(song.name.casefold() for song in found.values())
     songs = [replace(s, name=" - ".join(key)) if repeats[s.name.casefold()] > 1 else s for key, s in found.items()]
     result = Survey(notes=notes)
@@ -131,20 +134,20 @@ def _in_subset(root: Path, songs: list[Song], subset: str) -> list[Song]:
     return chosen
 
 
-def _songs_under(root: Path) -> tuple[_Songs, list[str]]:
+def _songs_under(root: Path, by_name: bool) -> tuple[_Songs, list[str]]:
     if not root.exists():
         raise HPSSError(f"{root}: {why_dead(root) if is_dead_link(root) else 'no such folder'}")
     if not root.is_dir():
         if not root.name.lower().endswith(_PACKED):
             raise HPSSError(f"{root}: one audio file is not a song with stems; give the folder that holds them all")
-        return _songs_in(root.parent, {root.parent: [root]})
+        return _songs_in(root.parent, {root.parent: [root]}, by_name)
     listing = list_audio(root)
     if listing.errors:
         raise HPSSError(f"{listing.errors[0].filename}: cannot be searched for songs: {listing.errors[0].strerror}")
     # What our own commands wrote is no part of a dataset, unless the folder given is itself their output.
     from_below = {path for path, out in listing.outputs.items() if out != root}
     for unwanted in (set(listing.outputs), from_below | listing.superseded):
-        found, notes = _songs_in(root, listing.without(unwanted))
+        found, notes = _songs_in(root, listing.without(unwanted), by_name)
         if found:
             return found, notes + listing.notes() + _add_dead_links(root, listing.dead_links, found)
     if any(note.endswith(_MEDLEYDB) for note in notes):
@@ -161,7 +164,7 @@ def _place(root: Path, folder: Path) -> tuple[tuple[str, ...], str | None]:
     return names, subset_of((root.resolve().name, *names))
 
 
-def _songs_in(root: Path, folders: Folders) -> tuple[_Songs, list[str]]:
+def _songs_in(root: Path, folders: Folders, by_name: bool) -> tuple[_Songs, list[str]]:
     """The songs, and a note on each folder whose audio is not one."""
     found: _Songs = {}
     catalogued: set[Path] = set()
@@ -181,10 +184,10 @@ def _songs_in(root: Path, folders: Folders) -> tuple[_Songs, list[str]]:
         if layout := layout_of(folder, folders):
             catalogued.add(folder)
             if "omitted" not in names:  # where Slakh keeps the duplicates that it took out of its splits
-                found[key] = _listed_song(Song(key[-1], subset, folder, []), layout, folders)
+                found[key] = _listed_song(Song(key[-1], subset, folder, []), layout, folders, by_name)
             continue
         files = [StemFile(path, label_of(path, key[-1])) for path in _best_copies(paths) if path not in packed]
-        if key in found or name_a_band([file.label for file in files]):
+        if key in found or name_a_band([file.label for file in files]) or (by_name and len(files) > 1):
             found[key] = Song(key[-1], subset, folder, (found[key].files if key in found else []) + files)
         elif files:
             notes.append(
@@ -200,13 +203,13 @@ def _is_medleydb(folder: Path, paths: Sequence[Path], folders: Folders) -> bool:
     return has_stems or (folder.name.endswith("_STEMS") and any(re.search(r"_STEM_\d+$", x.stem) for x in paths))
 
 
-def _listed_song(song: Song, layout: Layout, folders: Folders) -> Song:
+def _listed_song(song: Song, layout: Layout, folders: Folders, by_name: bool) -> Song:
     try:
         files = listed_stems(layout, song.location, folders)
     except HPSSError as error:
         return replace(song, problem=str(error))
     parts = {file.is_percussive for file in files if file.label != MIXTURE}
-    if len(parts) == 1:
+    if len(parts) == 1 and not by_name:
         reason = "nothing but drums" if True in parts else "no drums"
         return replace(song, problem=f"{song.location}: skipped, as it has {reason}", lacks_a_part=True)
     return replace(song, files=files, listed=True)

@@ -77,6 +77,12 @@ def label_of_name(name: str) -> str:
     return _ALIASES.get(label := words(name), label)
 
 
+def numbered(label: str, path: Path) -> str:
+    """`label` with the last number in its file's name, if there is one."""
+    numbers = re.findall(r"\d+", flat[1] if (flat := flat_name(path)) else path.stem)
+    return f"{label} {int(numbers[-1])}" if numbers else label
+
+
 def is_known(label: str) -> bool:
     """Whether a file of this name marks its folder as a song."""
     return label in (MIXTURE, HARMONIC, "percussion", "no drums", *FOUR_STEMS)

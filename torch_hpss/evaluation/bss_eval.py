@@ -1,4 +1,4 @@
-"""BSS Eval v4 (Vincent, Gribonval and Févotte, 2006; Stöter, Liutkus and Ito, 2018), in two passes over a song.
+"""BSS Eval v4, as museval has it, in two passes over a song.
 
 Each estimate is fitted twice by least squares, with filters that hold for the whole song: from its own reference, and
 from all the references. In each window, ISR compares the reference with the first fit, SIR the first fit with the

@@ -72,17 +72,15 @@ class SongScores:
             self.notes.append(_why_unscored(targets, windows))
         if ratios is not None:
             ratios = torch.where(sdr.isnan(), math.nan, ratios)
-            if len(targets) == 1:  # nothing interferes
-                ratios[METRICS.index("SIR")] = math.nan
         for index, name in ((index, x.name) for index, x in enumerate(targets) if x.is_reported):
             self.windows[name] = {"SDR": sdr[index]} | ({} if ratios is None else dict(zip(METRICS, ratios[:, index])))
             self.whole[name] = finite(float(whole_song_sdr(energies)[index]))
             if sdr[index].isinf().any() and not sdr[index].isfinite().any():
                 self.notes.append(f"no {name} score: the estimate equals the reference, so its SDR is infinite")
 
-    def add_silent(self, name: str, windows: int) -> None:
+    def add_unscored(self, name: str, windows: int, reason: str) -> None:
         self.windows[name], self.whole[name] = {"SDR": torch.full((windows,), math.nan)}, None
-        self.notes.append(f"no {name} score: the {name} reference is silent. The other stems were scored without it")
+        self.notes.append(f"no {name} score: {reason}")
 
     def add_room(self, references: Tensor, estimates: Tensor, mixture: Tensor) -> None:
         """BSS Eval v3 SDR at the first microphone, and its improvement over the mixture's."""

@@ -72,7 +72,7 @@ def whole_energies(references: Tensor, estimates: Tensor, windows: Windows, wind
 
 
 def whole_song_sdr(energies: Tensor) -> Tensor:
-    """The SDR of the Music Demixing Challenge (Mitsufuji and others, 2022) from `whole_energies`; NaN for silence."""
+    """The SDR of the Music Demixing Challenge from `whole_energies`; NaN for silence."""
     signal, error = energies
     return torch.where(signal > 0, 10 * torch.log10((signal + 1e-7) / (error + 1e-7)), math.nan)
 

@@ -49,7 +49,7 @@ def definition(summary: Mapping[str, Any], metric: str) -> str:
     if metric == WHOLE_SONG:
         return "Whole-song SDR in dB, as in the Music Demixing Challenge: one ratio a song, then the mean over songs."
     if metric in METRICS:
-        return f"{metric} in dB, computed by {summary['bss_eval']}: the median over 1 s windows, then over songs."
+        return f"{metric} in dB, by {summary['bss_eval']}: the median, as for museval SDR."
     return f"{metric} in dB: the mean over songs."
 
 

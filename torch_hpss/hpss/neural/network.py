@@ -28,7 +28,23 @@ class Prediction(NamedTuple):
     """(item, frames, SINGLE_BINS, TAPS)."""
 
 
-class Network(NetworkPart):
+class MaskNetwork(NetworkPart):
+    """From features, through a layer `entry`, to a `Prediction` by the layers `odds` and `taps`."""
+
+    def _start_at_random(self, seed: int | None) -> None:
+        if seed is not None:
+            values = random_values(self, seed)
+            for name in ("odds.weight", "odds.bias", "taps.weight", "taps.bias"):
+                values[name] *= 0.05  # start near an even split with no filter
+            start_from(self, values, pretrained=False)
+
+    def hidden_matrices(self) -> list[Tensor]:
+        """The weights between two hidden layers."""
+        outer = ("entry.", "odds.", "taps.")
+        return [p for name, p in self.named_parameters() if name.endswith(".weight") and not name.startswith(outer)]
+
+
+class Network(MaskNetwork):
     """It works at three scales: 64 bands; 16 bands at half the frame rate; and the whole spectrum as one vector."""
 
     def __init__(self, seed: int | None = 0) -> None:
@@ -48,16 +64,7 @@ class Network(NetworkPart):
         self.from_coarse = Linear(_COARSE_WIDTH, patch)
         self.fine_up = Stack(BandBlock(_FINE_WIDTH, d) for d in reversed(_FINE_DILATIONS))
         self.odds, self.taps = Linear(_FINE_WIDTH, 1 + CUES), Linear(_FINE_WIDTH, TAPS)
-        if seed is not None:
-            values = random_values(self, seed)
-            for name in ("odds.weight", "odds.bias", "taps.weight", "taps.bias"):
-                values[name] *= 0.05  # start near an even split with no filter
-            start_from(self, values, pretrained=False)
-
-    def hidden_matrices(self) -> list[Tensor]:
-        """The weights between two hidden layers."""
-        outer = ("entry.", "odds.", "taps.")
-        return [p for name, p in self.named_parameters() if name.endswith(".weight") and not name.startswith(outer)]
+        self._start_at_random(seed)
 
     def forward(self, features: Tensor, frames: Tensor | None) -> Prediction:
         """`frames`, (item, 1, 1), is how many each item has."""

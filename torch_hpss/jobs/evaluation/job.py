@@ -99,7 +99,8 @@ def evaluate(
     section = loaded.evaluate.updated(subset=subset, bss_eval=bss_eval, museval=museval, stems=stems, align=align)
     section = with_room(section.updated(bss_eval=section.museval or None), room)
     candidates = choose_candidates(loaded, section, methods, options, weights, estimates)
-    found, place = survey(Path(dataset), section.subset), Room(section.room) if section.room else None
+    found = survey(Path(dataset), section.subset, by_name=section.stems)
+    place = Room(section.room) if section.room else None
     for folder in (source for _, source, _ in candidates if isinstance(source, Estimates)):
         folder.match([song.name for song in (*found.songs, *found.one_part)])
     with (

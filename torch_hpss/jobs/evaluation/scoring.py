@@ -11,7 +11,7 @@ from ...audio.sources import Spool
 from ...datasets.targets import Group
 from ...evaluation import museval_metrics
 from ...evaluation.bss_eval import METRICS, Correlations, Ratios
-from ...evaluation.scores import PARTS, SongScores, finite
+from ...evaluation.scores import SongScores, finite
 from ...evaluation.sdr import Windows, stem_overlaps, whole_energies
 from ...runs.config import EvaluateSection
 from ...runs.variants import Variant
@@ -48,16 +48,19 @@ class _GroupScorer:
     def finish(self, scores: SongScores, trial: Trial) -> None:
         assert self._windows is not None
         whole = torch.cat(self._kept, -1) if self._kept else None
-        if whole is not None and self._section.room and self.group[0].name in PARTS:
+        if whole is not None and self._section.room:
             scores.add_room(whole[0], whole[1], trial.parts.mixture.read())
             return
         heard = list(range(len(self.group)))
         if self._section.stems:  # or one silent stem would leave all the others without a score
             heard = [index for index in heard if self._energies[0, index] > 0]
         for index, target in enumerate(self.group):
-            if target.is_reported and index not in heard:
-                scores.add_silent(target.name, self._windows.signal.shape[-1])
-        if heard:
+            if target.is_reported and (index not in heard or len(heard) == 1):
+                reason = "is the whole mixture" if index in heard else "is silent"
+                scores.add_unscored(
+                    target.name, self._windows.signal.shape[-1], f"the {target.name} reference {reason}"
+                )
+        if len(heard) > 1:
             targets, windows = [self.group[index] for index in heard], self._windows.of_sources(heard)
             ratios = self._ratios[:, heard] if self._second_pass else None
             if (

@@ -4,11 +4,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ....networks.blocks import Conv2d, Linear, normalised, random_values, spare_frames
+from ....networks.blocks import Conv2d, Linear, normalised, spare_frames
 from ....ops.blocks import has_values
-from ....ops.parameters import NetworkPart, start_from
 from ...neural.features import BANDS, CUES, SINGLE_BINS
-from ...neural.network import Prediction
+from ...neural.network import MaskNetwork, Prediction
 from .features import FEATURES
 from .memory import Memory
 
@@ -78,7 +77,7 @@ class _Stack(nn.ModuleList):
         return x
 
 
-class LiveNetwork(NetworkPart):
+class LiveNetwork(MaskNetwork):
     """It works at three scales: 64 bands; 16 bands; and the whole spectrum as one vector.
 
     Later frames come in at one place, after the first block. All else looks back alone.
@@ -102,16 +101,7 @@ class LiveNetwork(NetworkPart):
         self.from_coarse = Linear(_COARSE_WIDTH, patch)
         self.fine_up = _Stack([_BandBlock(_FINE_WIDTH, 1)])
         self.odds, self.taps = Linear(_FINE_WIDTH, 1 + CUES), Linear(_FINE_WIDTH, TAPS)
-        if seed is not None:
-            values = random_values(self, seed)
-            for name in ("odds.weight", "odds.bias", "taps.weight", "taps.bias"):
-                values[name] *= 0.05  # start near an even split with no filter
-            start_from(self, values, pretrained=False)
-
-    def hidden_matrices(self) -> list[Tensor]:
-        """The weights between two hidden layers."""
-        outer = ("entry.", "odds.", "taps.")
-        return [p for name, p in self.named_parameters() if name.endswith(".weight") and not name.startswith(outer)]
+        self._start_at_random(seed)
 
     def forward(self, features: Tensor, memory: Memory, lookahead: int) -> Prediction:
         """For the frames that came `future_frames(lookahead)` before those of `features`."""
