@@ -44,7 +44,7 @@ METHODS = {
     "long-range": Method(LongRangeHPSS, "like iterative, with smoothness over several neighbours", _MUSIC),
     "filter": Method(FilterHPSS, "one pass of moving averages; the simplest", _MUSIC),
     "two-stage": Method(TwoStageHPSS, "sets the voice apart as a third part", _TWO_WINDOWS),
-    "streaming": Method(StreamingHPSS, "live audio, with under 100 ms of delay"),
+    "streaming": Method(StreamingHPSS, "live audio, with under 100 ms of delay; best with the option mode=neural"),
     "learned": Method(LearnedHPSS, "music plus a tiny network, which needs --weights from `train`"),
     "array": Method(ArrayHPSS, "our best for two microphones in a room", _LONG_ROOM),
     "tfmbss": Method(TFMBSS, "two microphones, steered by the exclusive HPSS mask", _ROOM),

@@ -63,7 +63,8 @@ class Estimates:
         except HPSSError as error:
             is_named = str(error).startswith(str(folder))
             listing = f"; found {', '.join(map(str, files))}" if str(error).endswith("is missing") else ""
-            raise HPSSError(str(error) if is_named else f"{folder}: {error}{listing}") from error
+            hint = "" if self._by_name or any(f.is_percussive for f in files) else ". Or give --stems, to score by name"
+            raise HPSSError(str(error) if is_named else f"{folder}: {error}{listing}{hint}") from error
         gravest = self._timing_notes(files, found, mixture.rate) + _exchange_notes(groups[0], truth, parts)
         if not self._align and any(timing.lag for timing in found):
             stored = {str(file): source for file, source in zip(files, sources)}

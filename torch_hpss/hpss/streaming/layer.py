@@ -51,7 +51,8 @@ class StreamingHPSS(Separator):
         history: Frames of the block before the one being finished: 4 for "iterative" and 12 for "median" if not given.
         n_iter, weights: As in `IterativeHPSS`, for "iterative" only. 4 and (1.1, 1) if not given.
         kernel_bins: The median along frequency, for "median" only. 31 if not given.
-        n_fft, hop_length: The STFT, but not for "neural". `latency` is then `n_fft - 1 + lookahead * hop_length`.
+        n_fft, hop_length: The STFT, in the modes without a network. Their `latency` is
+            `n_fft - 1 + lookahead * hop_length`.
         version: Which shipped weights "neural" loads; the newest if not given. A version keeps its results.
         exact_gradient: For "neural". By default the gradient through the network is damped where the input is 45 dB
             under its peak, as it would be huge in the hush before a sound. Results are the same.
@@ -91,12 +92,8 @@ class StreamingHPSS(Separator):
         self.sample_rate = checks.rate(sample_rate)
         self.mode = checks.one_of("mode", mode, _OPTIONS)
         given = {"history": history, "n_iter": n_iter, "weights": weights, "kernel_bins": kernel_bins}
-        given |= {
-            "n_fft": n_fft,
-            "hop_length": hop_length,
-            "version": version,
-            "exact_gradient": exact_gradient or None,
-        }
+        given |= {"n_fft": n_fft, "hop_length": hop_length, "version": version}
+        given["exact_gradient"] = exact_gradient or None
         checks.refuse_unused({key: x for key, x in given.items() if key not in _OPTIONS[mode]}, f"in mode {mode!r}")
         self.stft = STFT(window_size(WINDOW_SECONDS, self.sample_rate) if n_fft is None else n_fft, hop_length)
         if lookahead is None:
@@ -105,9 +102,8 @@ class StreamingHPSS(Separator):
         if mode == "neural":
             if self.lookahead not in LOOKAHEADS:
                 raise HPSSError(f"lookahead must be 6, 2 or 0 in mode 'neural' (93, 46 or 23 ms), got {lookahead}")
-            self.version = checks.check_int(
-                "version", LATEST_VERSION if version is None else version, 1, LATEST_VERSION
-            )
+            version = LATEST_VERSION if version is None else version
+            self.version = checks.check_int("version", version, 1, LATEST_VERSION)
             self._network, self.exact_gradient = shipped_network(self.version), exact_gradient
         if history is None:
             history = 12 if mode == "median" else 4
