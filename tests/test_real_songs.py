@@ -33,6 +33,13 @@ def test_neural_quality(data, tmp_path, options, rate, documented):
     assert fmean(part["SDR"] for part in scores.values()) > documented - SLACK_DB
 
 
+@pytest.mark.parametrize(("lookahead", "documented"), [(6, 9.97), (2, 8.86), (0, 8.02)])
+def test_live_quality(data, tmp_path, lookahead, documented):
+    options, config = {"mode": "neural", "lookahead": lookahead}, {"evaluate": {"ideal_mask": False}}
+    summary = jobs.evaluate(data / "songs", tmp_path, methods="streaming", options=options, config=config).summary
+    assert fmean(part["SDR"] for part in summary["scores"].values()) > documented - SLACK_DB
+
+
 def test_songs_without_their_drums_have_a_faint_percussive_part(data):
     layer, bands = (
         create("neural", sample_rate=44100),

@@ -32,6 +32,12 @@ def test_each_version_of_the_shipped_network_gives_the_same_output(version):
     assert_near(percussive[50::100], json.loads((STORED / f"neural-{version}-output.json").read_text()), 1e-3)
 
 
+@pytest.mark.parametrize("lookahead", [6, 2, 0])
+def test_version_1_of_the_live_network_gives_the_same_output(lookahead):
+    percussive = create("streaming", sample_rate=RATE, mode="neural", lookahead=lookahead, version=1)(song(1.0))[1]
+    assert_near(percussive[50::100], json.loads((STORED / "live-1-output.json").read_text())[str(lookahead)], 1e-3)
+
+
 def test_version_1_of_the_drum_network_gives_the_same_output():
     found = shipped_module(DrumNetwork, "drums", 1)(extract_features(song(1.0)[None], RATE).features)
     assert_near(torch.cat(found, -1)[0, ::8].flatten(), json.loads((STORED / "drums-1-output.json").read_text()), 1e-3)

@@ -13,7 +13,7 @@ from .fitting import Fit
 
 MOST_LAG = 2**15
 _EXCERPTS, _EXCERPT_SAMPLES = 8, 3 * MOST_LAG
-_CLEAR_PEAK, _CLEAR_GAIN = 10.0, 1.1
+_CLEAR_PEAK, _CLEAR_GAIN = 20.0, 1.1
 """How many times a correlation's peak must exceed its root mean square, and its value at no lag."""
 _FAINT = 1e-8
 """An estimate with less than this share of the mixture's energy is rounding noise."""

@@ -54,7 +54,7 @@ class StreamingHPSS(Separator):
         n_fft, hop_length: The STFT, in the modes without a network. Their `latency` is
             `n_fft - 1 + lookahead * hop_length`.
         version: Which shipped weights "neural" loads; the newest if not given. A version keeps its results.
-        exact_gradient: For "neural". By default the gradient through the network is damped where the input is 45 dB
+        exact_gradient: For "neural". By default the percussive part's gradient is damped where the input is 35 dB
             under its peak, as it would be huge in the hush before a sound. Results are the same.
 
     Returns:

@@ -24,10 +24,10 @@ _CUE_FLOOR = 2.5e-3
 
 
 class Estimator:
-    """Holds the constants for one lookahead, precision and device. `knee` is as for `describe`."""
+    """Holds the constants for one lookahead, precision and device."""
 
-    def __init__(self, lookahead: int, like: Tensor, knee: Scalar | None) -> None:
-        self.lookahead, self.future, self.knee = lookahead, future_frames(lookahead), knee
+    def __init__(self, lookahead: int, like: Tensor) -> None:
+        self.lookahead, self.future = lookahead, future_frames(lookahead)
         bands, self.rotation = Bands(like), hop_rotation(like.new_empty(BINS))
         self.pooling, self.spreading = bands.pooling(), bands.spreading()
         self.low_rotation = Complex(*(part[: SINGLE_BINS + 1] for part in self.rotation))
@@ -39,7 +39,7 @@ class Estimator:
         bins, future = spectra.shape[-1], self.future
         newest_first = memory.delayed("spectra", spectra, *range(future + _PAST + 1))
         heard = [with_bins(z, BINS) for z in newest_first]
-        features, log_band = describe(heard[:4], self.pooling, self.rotation, memory, has_phase, self.knee)
+        features, log_band = describe(heard[:4], self.pooling, self.rotation, memory, has_phase)
         by_band, taps = network(features, memory, self.lookahead)
 
         def frame(step: int) -> Tensor:

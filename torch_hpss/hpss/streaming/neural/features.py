@@ -8,7 +8,6 @@ from torch import Tensor
 from ....kernels.banded import Banded, with_pooled_results
 from ....kernels.formulas import fused
 from ....ops.checks import Scalar
-from ....ops.damping import may_get_gradient, with_scaled_gradient
 from ....ops.levels import sum_of_squares
 from ...neural.features import ALONG_FREQ, BINS, Complex, total_energy
 from .memory import Memory
@@ -68,19 +67,11 @@ def _of_bands(log_band: Tensor, trend: Tensor, has_phase: Scalar, *pooled: Tenso
 
 
 def describe(
-    newest_first: list[Tensor],
-    pooling: Banded,
-    rotation: Complex,
-    memory: Memory,
-    has_phase: Scalar,
-    knee: Scalar | None,
+    newest_first: list[Tensor], pooling: Banded, rotation: Complex, memory: Memory, has_phase: Scalar
 ) -> tuple[Tensor, Tensor]:
     """(item, frames, bands, FEATURES), and the logarithm of each band's energy.
 
     `newest_first` is the complex (item, frames, BINS) spectrogram, and the same delayed by 1, 2 and 3 frames.
-
-    Features are ratios, so in the hush before a sound their gradient would be huge. It is damped in proportion where
-    the last few frames have less energy than `knee`.
     """
     second = memory.windows("level", total_energy(newest_first[0]), LEVEL_FRAMES)
     recent = second[..., -_RECENT_FRAMES:].mean(-1)
@@ -89,6 +80,4 @@ def describe(
     log_band = (pooled[0] / _FLOOR).log1p()  # zero in silence, which is what a new stream remembers
     trend = memory.windows("trend", log_band, TREND_FRAMES).mean(-1)
     features = torch.stack(_of_bands(log_band, trend, has_phase, *pooled), -1)
-    if knee is not None and may_get_gradient(features):
-        features = with_scaled_gradient(features, (recent.detach() / knee).clamp_max(1)[..., None])
     return features, log_band + (level * _FLOOR).log()

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ....ops.checks import Scalar
+from ....ops.damping import may_get_gradient, with_scaled_gradient
 from ....ops.levels import FLOOR
 from ....ops.stft import real_ends
 from ...neural.features import total_energy
@@ -12,7 +13,7 @@ from .estimate import Estimator
 from .memory import Memory
 from .network import LiveNetwork
 
-_HUSH = 5e-4
+_HUSH = 5e-3
 """The share of the loudest frame's energy under which gradients are damped."""
 
 
@@ -22,8 +23,11 @@ def estimate_percussive(
     """A mask and a correction of its lowest bins, as `neural` gives them."""
     *batch, bins, count = spectrogram.shape
     rows = spectrogram.mT.reshape(spectrogram.shape[:-2].numel(), count, bins)
-    knee = _HUSH * total_energy(rows.detach()).amax(1, keepdim=True) + FLOOR if damped else None
-    estimator = Estimator(lookahead, rows.real, knee)
+    if damped and may_get_gradient(rows):
+        energies = total_energy(rows.detach())
+        share = energies / (_HUSH * energies.amax(1, keepdim=True) + FLOOR)
+        rows = with_scaled_gradient(rows, share.clamp_max(1).square())
+    estimator = Estimator(lookahead, rows.real)
     rows = torch.complex(*(pad(part, (0, 0, 0, estimator.future)) for part in (rows.real, rows.imag)))
     _, mask, correction = (x[:, estimator.future :] for x in estimator(network, rows, Memory(), has_phase))
     correction = real_ends(correction, 2 * (bins - 1))

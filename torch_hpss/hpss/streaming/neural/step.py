@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ....ops.damping import may_get_gradient, with_scaled_gradient
 from ....ops.stft import inverse_real_fft, real_ends, real_fft
 from ...neural.estimate import corrected
 from .estimate import Estimator, Network
 from .memory import Memory
 
-_HUSH = 3e-5
-"""The mean square under which gradients are damped: 45 dB under the peak."""
+_HUSH = 3e-4
+"""The mean square under which a hop's gradient is damped: 35 dB under the peak. Features are ratios, so in the hush
+before a sound the exact one is huge, and holds for only the tiniest step."""
 
 
 def windows(lookahead: int, hop: int, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,8 +33,7 @@ class Step:
     """Holds the constants for one lookahead, hop, precision and device. `damped` is for audio with a peak near 1."""
 
     def __init__(self, lookahead: int, hop: int, like: Tensor, *, damped: bool = False) -> None:
-        knee = _HUSH * 3 * hop**2 if damped else None  # a frame's energy is 3 hop^2 times the mean square
-        self.lookahead, self.hop, self.estimate = lookahead, hop, Estimator(lookahead, like, knee)
+        self.lookahead, self.hop, self.damped, self.estimate = lookahead, hop, damped, Estimator(lookahead, like)
         self.analysis, self.synthesis = windows(lookahead, hop, like)
 
     @property
@@ -46,6 +47,10 @@ class Step:
 
     def analyse(self, samples: Tensor, memory: Memory) -> Tensor:
         hops = torch.where(samples.isfinite(), samples, 0).unflatten(1, (-1, self.hop))
+        if self.damped and may_get_gradient(hops):
+            cut = (1 - hops.detach().square().mean(-1, keepdim=True) / _HUSH).clamp_min(0)
+            # The hop in which a sound starts is first heard under a window's tail, as part of the hush.
+            hops = with_scaled_gradient(hops, (1 - torch.maximum(*memory.delayed("hush", cut, 1, 0))).square())
         pieces = memory.delayed("samples", hops, *((3, 2, 1, 0) if self.lookahead else (2, 1, 0, 0)))
         return real_fft(torch.cat(pieces, -1) * self.analysis)
 
