@@ -19,6 +19,8 @@ from .harness import Setup, ms, table, times
 
 _SECONDS, _CLIPS, _RECORDINGS = 4, 6, 3
 _RATE, _PAIR_RATE = 44100, 16000
+DAMPED = [name for name in METHODS if "exact_gradient" in parameters_of(name) and name != "streaming"]
+"""Those that damp their gradient at their defaults. `streaming` does so only in its neural mode."""
 
 
 def training_step(layer: Any, x: Tensor) -> Tensor:
@@ -82,8 +84,7 @@ def gradients(setup: Setup) -> str:
         return ["; ".join(sizes), str(int(helps.sum()))]
 
     rows = [
-        [f"`{name}`", *cells(name)]
-        + (cells(name, exact_gradient=True) if "exact_gradient" in parameters_of(name) else ["the same", ""])
+        [f"`{name}`", *cells(name)] + (cells(name, exact_gradient=True) if name in DAMPED else ["the same", ""])
         for name in METHODS
     ]
     return table(

@@ -5,12 +5,11 @@ import torch
 from helpers import two_microphones, write
 from layers import SPATIAL, build, every_name, named, noise
 
+from benchmarks.training_costs import DAMPED
 from torch_hpss import create, load
 from torch_hpss.ops.resampling import resample
-from torch_hpss.registry import METHODS, parameters_of
 
 RATE = 8000
-DAMPED = [name for name in METHODS if "exact_gradient" in parameters_of(name) and name != "streaming"] + ["live"]
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +43,7 @@ def test_a_small_step_lowers_the_loss(name, images):
         assert (errors(layer, x - step, images) < errors(layer, x, images)).all()
 
 
-@pytest.mark.parametrize("name", DAMPED)
+@pytest.mark.parametrize("name", [*DAMPED, "live"])
 def test_the_exact_gradient_is_an_option_and_changes_no_result(name):
     """Against a central difference, on noise with a quiet stretch and a quiet top band."""
     spectrum = torch.fft.rfft(noise(dtype=torch.float64))
