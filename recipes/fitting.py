@@ -30,23 +30,35 @@ def drawn(shards: list[Tensors], rng: random.Random, count: int) -> Tensors:
     return {name: torch.stack([shard[name][index] for shard, index in places]).float() for name in shards[0]}
 
 
-def fit(network: nn.Module, loss: Callable[[], Tensor], steps: int, learning_rate: float, decay: float) -> None:
-    """Muon for the hidden matrices and Adam for the rest. The rate falls to zero over the last 60% of the steps."""
-    hidden: list[Tensor] = []
-    others: list[Tensor] = []
-    for name, weight in network.named_parameters():
-        is_hidden = name.endswith(".weight") and not name.startswith(("entry.", "exit."))
-        (hidden if is_hidden else others).append(weight)
-    optimisers = Muon(hidden, lr=0.0, weight_decay=decay), torch.optim.Adam(others, betas=(0.9, 0.98))
-    recent = []
-    for step in range(steps):
-        network.zero_grad()
-        (value := loss()).backward()
-        nn.utils.clip_grad_norm_(network.parameters(), 2.0, error_if_nonfinite=True)
-        for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = learning_rate * min(1, (step + 1) / 30, (1 - step / steps) / 0.6)
+class Optimisers:
+    """Muon for a network's `hidden` matrices, and Adam for the rest."""
+
+    def __init__(self, network: nn.Module, hidden: list[Tensor], decay: float) -> None:
+        others = [p for p in network.parameters() if not any(p is matrix for matrix in hidden)]
+        self._network = network
+        self._both = Muon(hidden, lr=0.0, weight_decay=decay), torch.optim.Adam(others, betas=(0.9, 0.98))
+
+    def descend(self, loss: Tensor, learning_rate: float) -> float:
+        self._network.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(self._network.parameters(), 2.0, error_if_nonfinite=True)
+        for optimiser in self._both:
+            optimiser.param_groups[0]["lr"] = learning_rate
             optimiser.step()
-        recent.append(value.item())
+        return loss.item()
+
+
+def rate_share(step: int, steps: int, falling: float) -> float:
+    """Of the learning rate. It rises for 30 steps, and falls to zero over the last `falling` of them all."""
+    return min(1, (step + 1) / 30, (1 - step / steps) / falling)
+
+
+def fit(network: nn.Module, loss: Callable[[], Tensor], steps: int, learning_rate: float, decay: float) -> None:
+    matrices = {name: x for name, x in network.named_parameters() if name.endswith(".weight")}
+    hidden: list[Tensor] = [x for name, x in matrices.items() if not name.startswith(("entry.", "exit."))]
+    optimisers, recent = Optimisers(network, hidden, decay), []
+    for step in range(steps):
+        recent.append(optimisers.descend(loss(), learning_rate * rate_share(step, steps, falling=0.6)))
         if len(recent) == 250:
             print(f"step {step + 1} of {steps}: loss {fmean(recent):.4f}", file=sys.stderr, flush=True)
             recent.clear()

@@ -5,7 +5,6 @@ import json
 from pathlib import Path
 from typing import Generic, TypeVar
 
-import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
@@ -13,7 +12,8 @@ from torch import Tensor, nn
 from torch_hpss.hpss.neural.refiner.network import Refiner
 from torch_hpss.hpss.streaming.neural.network import LiveNetwork
 from torch_hpss.runs.files import replace_whole
-from torch_hpss.training.muon import Muon
+
+from .fitting import Optimisers, rate_share
 
 Network = TypeVar("Network", Refiner, LiveNetwork)
 
@@ -21,7 +21,7 @@ _WEIGHT_DECAY, _AVERAGED_STEPS = 0.05, 1000
 
 
 class Learner(Generic[Network]):
-    """Muon for the hidden matrices and Adam for the rest. The result is a running average of the weights."""
+    """The result is a running average of the weights."""
 
     def __init__(self, network: Network, name: str) -> None:
         self.network: Network = network
@@ -29,27 +29,15 @@ class Learner(Generic[Network]):
         self._stored: dict[str, nn.Module] = {name: self.network, "average": self.average}
         self.step, self.history = 0, list[list[float]]()
         """`history` has the step and the scores of each validation."""
-        hidden = network.hidden_matrices()
-        others = [p for p in network.parameters() if not any(p is matrix for matrix in hidden)]
-        self.optimisers = (
-            Muon(hidden, lr=0.0, weight_decay=_WEIGHT_DECAY),
-            torch.optim.Adam(others, betas=(0.9, 0.98)),
-        )
+        self._optimisers = Optimisers(network, network.hidden_matrices(), _WEIGHT_DECAY)
 
     def learn(self, loss: Tensor, learning_rate: float, steps: int) -> float:
-        """One of `steps`. The rate falls to zero over the last 40% of them."""
-        self.network.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(self.network.parameters(), 2.0, error_if_nonfinite=True)
-        for optimiser in self.optimisers:
-            optimiser.param_groups[0]["lr"] = learning_rate * min(
-                1, (self.step + 1) / 30, (1 - self.step / steps) / 0.4
-            )
-            optimiser.step()
+        """One of `steps`."""
+        value = self._optimisers.descend(loss, learning_rate * rate_share(self.step, steps, falling=0.4))
         self.step += 1
         for average, weight in zip(self.average.parameters(), self.network.parameters()):
             average.lerp_(weight.detach(), 1 / min(_AVERAGED_STEPS, 1 + self.step / 10))
-        return loss.item()
+        return value
 
     def save(self, path: Path) -> None:
         """The weights and their average, in half precision. The optimisers' moments soon build up again."""

@@ -79,7 +79,8 @@ class Estimates:
 
         if not (sets := self._sets.get(song.casefold())):
             raise HPSSError(f"no folder of estimates has its name in {self.root}; name them as in {FORMS}")
-        first, *rivals = (found for found in sets if rank(found) == max(map(rank, sets)))
+        best = max(map(rank, sets))
+        first, *rivals = (found for found in sets if rank(found) == best)
         if rivals:
             paths = f"{first.files[0].path} and {rivals[0].files[0].path}"
             raise HPSSError(f"{1 + len(rivals)} folders of estimates have its name in {self.root}, such as for {paths}")

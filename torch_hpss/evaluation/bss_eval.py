@@ -76,7 +76,10 @@ class Ratios:
     """The second pass, for windows of `window` samples. As in museval, a window is filtered with silence around it."""
 
     def __init__(self, filters: Filters, window: int) -> None:
-        self._window, self._size = window, _quick_size(window + TAPS - 1)
+        from scipy.fft import next_fast_len
+
+        self._window = window
+        self._size = 2 * next_fast_len((window + TAPS) // 2, real=True)  # even, as `_energy` needs
         self._own, self._joint = (torch.fft.rfft(x, self._size) for x in filters)
 
     def __call__(self, references: Tensor, estimates: Tensor) -> Tensor:
@@ -114,9 +117,3 @@ def _energy(spectra: Tensor) -> Tensor:
     parts = torch.view_as_real(spectra)
     ends = parts[..., :: spectra.shape[-1] - 1, :]
     return torch.linalg.vector_norm(parts.flatten(-3), dim=-1).square() - ends.square().sum((-3, -2, -1)) / 2
-
-
-def _quick_size(least: int) -> int:
-    """An even size of `least` or more, with no prime factor above 5."""
-    odd = (3**b * 5**c for b in range(5) for c in range(5))
-    return min(factor << max(1, (-(-least // factor) - 1).bit_length()) for factor in odd)

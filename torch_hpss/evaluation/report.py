@@ -90,7 +90,7 @@ def html_report(summary: Mapping[str, Any], figures: Mapping[str, bytes], exampl
         summary=summary,
         parts=tables.parts(summary),
         metrics={metric: tables.metric_name(summary, metric) for metric in tables.metrics(summary)},
-        definitions=tables.overall(summary).title,
+        definitions=tables.definitions(summary),
         comparison=tables.comparison(summary),
         cell_text=cell_text,
         describe=_describe,

@@ -13,7 +13,7 @@ from ..ops.levels import energy
 from ..ops.masks import share
 from ..ops.stft import STFT
 from .bss_eval import METRICS
-from .sdr import Windows, filtered_sdr, whole_song_sdr
+from .sdr import Windows, filtered_sdr, whole_song_sdr, windowed_sdr
 
 PARTS = ("harmonic", "percussive")
 VERSION = 1
@@ -35,7 +35,7 @@ def _median(windows: Tensor) -> float | None:
 
 def median_sdrs(references: Tensor, estimates: Tensor, window: int) -> list[float | None]:
     """The SDR of each (source, channel, time), for a song that is in memory."""
-    return [_median(sdr) for sdr in Windows.of(references, estimates, window).sdr()]
+    return [_median(sdr) for sdr in windowed_sdr(references, estimates, window)]
 
 
 @dataclass
@@ -74,7 +74,7 @@ class SongScores:
             ratios = torch.where(sdr.isnan(), math.nan, ratios)
         for index, name in ((index, x.name) for index, x in enumerate(targets) if x.is_reported):
             self.windows[name] = {"SDR": sdr[index]} | ({} if ratios is None else dict(zip(METRICS, ratios[:, index])))
-            self.whole[name] = finite(float(whole_song_sdr(energies)[index]))
+            self.whole[name] = finite(float(whole_song_sdr(energies[:, index])))
             if sdr[index].isinf().any() and not sdr[index].isfinite().any():
                 self.notes.append(f"no {name} score: the estimate equals the reference, so its SDR is infinite")
 

@@ -28,8 +28,9 @@ def columns(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def metrics(summary: Mapping[str, Any]) -> list[str]:
     """Those that some method has, the main one first."""
-    usual = dict.fromkeys([summary["metric"], "SDR", WHOLE_SONG, "ISR", "SIR", "SAR"])
-    return [metric for metric in usual if any(metric == name for _, name in columns(summary))]
+    usual = dict.fromkeys([summary["metric"], "SDR", WHOLE_SONG, *METRICS])
+    present = {name for _, name in columns(summary)}
+    return [metric for metric in usual if metric in present]
 
 
 def parts(summary: Mapping[str, Any]) -> list[str]:
@@ -53,20 +54,21 @@ def definition(summary: Mapping[str, Any], metric: str) -> str:
     return f"{metric} in dB: the mean over songs."
 
 
+def definitions(summary: Mapping[str, Any]) -> str:
+    return " ".join(definition(summary, metric) for metric in metrics(summary))
+
+
 def overall(summary: Mapping[str, Any]) -> Table:
     """A row for each measure and method, and a column for each part."""
+    names = parts(summary)
     rows = [
         [metric_name(summary, metric), label]
-        + [method["scores"].get(part, {}).get(metric) for part in parts(summary)]
+        + [method["scores"].get(part, {}).get(metric) for part in names]
         + [songs_behind(summary, label, metric)]
         for metric in metrics(summary)
         for label, method in summary["methods"].items()
     ]
-    return Table(
-        " ".join(definition(summary, metric) for metric in metrics(summary)),
-        ["measure", "method", *parts(summary), "scored on"],
-        rows,
-    )
+    return Table(definitions(summary), ["measure", "method", *names, "scored on"], rows)
 
 
 def comparison(summary: Mapping[str, Any]) -> Table:

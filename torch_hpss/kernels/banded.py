@@ -53,7 +53,7 @@ def _by_kernel(
     if not (can_fuse(*tensors) and backends.runs_llvm(first)) or first.shape[-1] > _MAX_BINS:
         return None
     tensors = [x.contiguous() for x in tensors]
-    spread = [first.new_empty(first.shape, dtype=x.dtype) for x in by_band]  # for their layout alone
+    spread = [by_band[0].new_empty(first.shape)] * len(by_band) if by_band else []  # for their layout alone
     plan = planned(formula, spread + tensors[len(by_band) :], {})[0]
 
     def kernel() -> list[Tensor]:

@@ -13,7 +13,19 @@ from ...kernels.formulas import fused
 from ...ops.checks import Scalar
 from ...ops.levels import FLOOR, FREQ, drop_padding, energy, scaled
 from ...ops.stft import real_ends
-from .features import ALONG_FREQ, ALONG_TIME, BINS, CUES, SINGLE_BINS, Bands, Complex, describe, hop_rotation, with_bins
+from .features import (
+    ALONG_FREQ,
+    ALONG_TIME,
+    BINS,
+    CUES,
+    SINGLE_BINS,
+    Bands,
+    Complex,
+    describe,
+    hop_rotation,
+    mask_with_bins,
+    with_bins,
+)
 from .network import Network
 from .refiner.low_band import low_spectrogram, membership
 from .refiner.network import Refiner, what_is_heard
@@ -71,9 +83,8 @@ def first_estimate(
     doubt = 4 * low * (1 - low)  # a bin given wholly to one part needs no filter
     correction = real_ends(torch.complex(*_filtered(rows, taps).scaled(doubt * has_phase).lowest(bins)), 2 * (bins - 1))
     correction = drop_padding(correction.mT, frames)
-    if bins > BINS:  # above 22 kHz, the highest mask goes on
-        mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
-    return mask[..., :bins].reshape(*batch, count, bins).mT, correction.reshape(*batch, *correction.shape[1:])
+    mask = mask_with_bins(mask, bins)
+    return mask.reshape(*batch, count, bins).mT, correction.reshape(*batch, *correction.shape[1:])
 
 
 def refined(

@@ -61,6 +61,13 @@ def with_bins(z: Tensor, bins: int) -> Tensor:
     return z[..., :bins] if z.shape[-1] > bins else z
 
 
+def mask_with_bins(mask: Tensor, bins: int) -> Tensor:
+    """A (item, frames, BINS) mask for a spectrogram of `bins`. Above 22 kHz, its highest value goes on."""
+    if bins > BINS:
+        mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
+    return mask[..., :bins]
+
+
 def hop_rotation(like: Tensor) -> Complex:
     """The phase that a tone at the centre of each bin gains from one frame to the next."""
     angle = (torch.arange(like.shape[ALONG_FREQ], device=like.device) % 4).to(like.dtype) * (math.pi / 2)

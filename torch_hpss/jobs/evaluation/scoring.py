@@ -63,9 +63,7 @@ class _GroupScorer:
         if len(heard) > 1:
             targets, windows = [self.group[index] for index in heard], self._windows.of_sources(heard)
             ratios = self._ratios[:, heard] if self._second_pass else None
-            if (
-                whole is not None and self._section.museval and not windows.sdr().isnan().all()
-            ):  # museval refuses a silent song
+            if whole is not None and not windows.sdr().isnan().all():  # museval refuses a silent song
                 found = museval_metrics.bss_eval(whole[0, heard], whole[1, heard], self._window)
                 ratios = torch.stack([found[metric] for metric in METRICS])
             scores.add(targets, windows, self._energies[:, heard], ratios)

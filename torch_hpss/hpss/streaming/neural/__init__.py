@@ -1,1 +1,1 @@
-"""The trained mode of `StreamingHPSS`. One function serves a stream and a whole clip: `step.advance`."""
+"""The trained mode of `StreamingHPSS`. One `Step` serves a stream and a whole clip."""

@@ -10,7 +10,17 @@ from ....kernels.banded import with_spread_arguments
 from ....kernels.formulas import fused
 from ....ops.checks import Scalar
 from ....ops.levels import sum_of_squares
-from ...neural.features import ALONG_FREQ, BINS, CUES, SINGLE_BINS, Bands, Complex, hop_rotation, with_bins
+from ...neural.features import (
+    ALONG_FREQ,
+    BINS,
+    CUES,
+    SINGLE_BINS,
+    Bands,
+    Complex,
+    hop_rotation,
+    mask_with_bins,
+    with_bins,
+)
 from ...neural.network import Prediction
 from .features import describe, planes
 from .memory import Memory
@@ -55,9 +65,7 @@ class Estimator:
         around = [frame(step)[..., : SINGLE_BINS + 1] for step in (0, *steps)]
         weights = pad((taps * has_phase).movedim(-1, 0), (0, 1)).contiguous().unbind()
         correction = _filtered(mask[..., : SINGLE_BINS + 1], *self.low_rotation, *around, *weights, steps=steps)
-        if bins > BINS:  # above 22 kHz, the highest mask goes on
-            mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
-        return newest_first[future], mask[..., :bins], correction[..., : min(SINGLE_BINS, bins)]
+        return newest_first[future], mask_with_bins(mask, bins), correction[..., : min(SINGLE_BINS, bins)]
 
 
 @fused
