@@ -10,11 +10,12 @@ import soundfile
 import torch
 from helpers import RATE, ROOT, assert_near, read, sdr, song, write
 
-from torch_hpss import HPSSError, StreamingHPSS, functional, jobs
+from torch_hpss import HPSSError, StreamingHPSS, functional, jobs, use_kernels
 from torch_hpss.datasets.demo import demo_song
 from torch_hpss.hpss.streaming.neural import features, network
 from torch_hpss.hpss.streaming.neural.memory import Memory
 from torch_hpss.hpss.streaming.neural.step import Step
+from torch_hpss.kernels.frame_program import FrameProgram
 
 lookaheads = pytest.mark.parametrize("lookahead", [6, 2, 0])
 
@@ -57,10 +58,12 @@ def test_a_mask_of_one_half_gives_half_the_input(lookahead):
     assert_near(step(undecided, x, Memory())[:, step.delay :], x[:, : -step.delay] / 2, 1e-5)
 
 
-def test_each_frame_goes_through_the_network_once():
-    stream, frames = live(), []
+@pytest.mark.parametrize("kernels", [False, True])
+def test_each_frame_goes_through_the_network_once(kernels, monkeypatch):
+    stream, frames, run = live(), [], FrameProgram.run
+    monkeypatch.setattr(FrameProgram, "run", lambda self, x, lines: frames.append(x.shape[1]) or run(self, x, lines))
     entry = stream._network.on_device_of(torch.zeros(1)).entry
-    with entry.register_forward_hook(lambda module, inputs, output: frames.append(output.shape[1])):
+    with use_kernels(kernels), entry.register_forward_hook(lambda _, __, output: frames.append(output.shape[1])):
         for block in song(1.0).split(37):
             stream.process(block)
     assert frames == [1] * (RATE // stream.stft.hop_length)

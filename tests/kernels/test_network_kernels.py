@@ -5,8 +5,12 @@ import torch
 from helpers import assert_near
 
 from torch_hpss import kernels_in_use
+from torch_hpss.hpss.streaming.neural import one_kernel
+from torch_hpss.hpss.streaming.neural.features import FEATURES as LIVE_FEATURES
+from torch_hpss.hpss.streaming.neural.memory import Memory
+from torch_hpss.hpss.streaming.neural.network import LOOKAHEADS, LiveNetwork
 from torch_hpss.kernels.banded import Banded, with_pooled_results, with_spread_arguments
-from torch_hpss.kernels.cpu import band_block, banded, formula, runtime
+from torch_hpss.kernels.cpu import band_block, banded, formula, frame_program, runtime
 from torch_hpss.kernels.formulas import fused
 from torch_hpss.networks.blocks import BandBlock, random_values
 from torch_hpss.ops.neighbours import shifted
@@ -16,7 +20,7 @@ from torch_hpss.ops.parameters import start_from
 @pytest.fixture(params=[{}, {"lanes": 16}, {"name": "generic", "features": "", "lanes": 8}], ids=str)
 def _each_processor(request, monkeypatch):
     other = runtime.processor()._replace(**request.param)
-    for module in (runtime, formula, band_block):
+    for module in (runtime, formula, band_block, frame_program):
         monkeypatch.setattr(module, "processor", lambda: other)
     for module in (band_block, banded):
         monkeypatch.setattr(module, "_build", module._build.__wrapped__)
@@ -74,3 +78,21 @@ def test_formulas_beside_a_banded_matrix(frames):
         assert_near(actual, expected, 1e-6)
     expected = _one_result(*((part @ matrix.T).double() for part in by_band), x.double())
     assert_near(with_spread_arguments(_one_result, by_band, Banded(None, lambda: matrix.T), x), expected, 1e-6)
+
+
+@pytest.mark.usefixtures("_each_processor")
+@pytest.mark.parametrize("lookahead", LOOKAHEADS)
+def test_the_live_network_as_one_kernel_takes_turns_with_its_tensor_form(lookahead):
+    network, features = LiveNetwork(seed=None), torch.randn(2, 100, 64, LIVE_FEATURES)
+    start_from(network, random_values(network, 0), pretrained=False)
+    expected = network.requires_grad_(False)(features, whole := Memory(), lookahead)
+    found, lines, by_tensors = [], {}, []
+    network.register_forward_hook(lambda _, inputs, __: by_tensors.append(inputs[0].shape[1]))
+    for piece in features.split([1, 3, 70, 8, 1, 9, 8], 1):
+        before = {name: line.clone() for name, line in lines.items()}
+        found.append(one_kernel.predict(network, piece, memory := Memory(lines), lookahead))
+        torch.testing.assert_close(lines, before, rtol=0, atol=0)
+        lines = memory.after
+    assert by_tensors == [70, 9]
+    torch.testing.assert_close([torch.cat(x, 1) for x in zip(*found)], list(expected), rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(lines, whole.after, rtol=1e-4, atol=1e-4)

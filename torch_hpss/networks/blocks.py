@@ -13,7 +13,7 @@ from ..ops.blocks import has_values
 from ..ops.neighbours import shifts
 from ..ops.parameters import NetworkPart
 
-_EPS = 1e-2
+EPS = 1e-2
 
 
 class Linear(NetworkPart, nn.Linear):
@@ -73,7 +73,7 @@ def spare_frames(x: Tensor, time: int) -> int:
 
 def normalised(x: Tensor) -> Tensor:
     """Over the channels of each position alone, which keeps the context finite."""
-    return functional.layer_norm(x, x.shape[-1:], eps=_EPS)
+    return functional.layer_norm(x, x.shape[-1:], eps=EPS)
 
 
 def within(x: Tensor, frames: Tensor | None) -> Tensor:
@@ -101,7 +101,7 @@ class BandBlock(nn.Module):
         layers: list[Any] = [self.convolution, self.output]
         weights = [w.to(x) for layer in layers for w in (layer.weight, layer.bias)]
         dilation = self.convolution.dilation[0]
-        return fused_band_block(x, weights, frames, dilation, _EPS, partial(self._tensor_form, x, frames))
+        return fused_band_block(x, weights, frames, dilation, EPS, partial(self._tensor_form, x, frames))
 
     def _tensor_form(self, x: Tensor, frames: Tensor | None) -> Tensor:
         mixed = convolve(self.convolution, within(normalised(x), frames).permute(0, 3, 1, 2), time=-2)

@@ -1,5 +1,7 @@
 """A stream through the live network, in blocks of any size."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from ....ops.blocks import block_elements
 from ..streams import without_lead_in
 from .memory import Memory
 from .network import LiveNetwork
+from .one_kernel import predict
 from .step import Step, split
 
 LATEST_VERSION = 1
@@ -44,7 +47,7 @@ class NeuralStream:
         audio, waiting = torch.cat([self.audio, samples.reshape(items, count)], 1), self.received % hop
         found, remembered = [self.ready], self.remembered
         if hops := (waiting + count) // hop:
-            network = self.network.on_device_of(samples)
+            network = partial(predict, self.network.on_device_of(samples))
             at_once = max(_FEWEST_HOPS, block_elements(samples, _CACHED_HOPS) // max(items, 1))
             for piece in audio.narrow(1, latency - waiting, hops * hop).split(min(at_once, hops) * hop, 1):
                 memory = Memory(remembered)
