@@ -23,14 +23,14 @@ class Rows(NamedTuple):
 
     buffer: str
     offset: int
-    count: int
+    height: int
     width: int
     stride: int
 
     def regrouped(self, count: int) -> "Rows":
         """The same numbers in `count` rows."""
-        width = self.count * self.width // count
-        return self._replace(count=count, width=width, stride=width)
+        width = self.height * self.width // count
+        return self._replace(height=count, width=width, stride=width)
 
 
 class Copy(NamedTuple):
@@ -91,22 +91,22 @@ class FrameProgram:
         self._in_use = before
 
     def normalised(self, x: Rows, eps: float) -> Rows:
-        self.steps.append(Normalise(x, target := self._new(x.count, x.width), eps))
+        self.steps.append(Normalise(x, target := self._new(x.height, x.width), eps))
         return target
 
     def gated(self, x: Rows) -> Rows:
-        self.steps.append(Gate(x, target := self._new(x.count, x.width // 2)))
+        self.steps.append(Gate(x, target := self._new(x.height, x.width // 2)))
         return target
 
     def with_neighbours(self, x: Rows) -> Rows:
         """Each row between the one before and the one after, with zeros past the ends."""
-        padded = self._new(x.count + 2, x.width)
+        padded = self._new(x.height + 2, x.width)
         self.steps += [Copy(None, padded), Copy(x, x._replace(buffer=SCRATCH, offset=padded.offset + x.width))]
-        return padded._replace(count=x.count, width=3 * x.width)
+        return padded._replace(height=x.height, width=3 * x.width)
 
     def linear(self, terms: Terms, bias: Tensor, plus: Rows | None = None, into: Rows | None = None) -> Rows:
         """The sum of `terms`, `plus` and `bias`, which is (out,) or (rows, out). `into` may be `plus`."""
-        count, strip = terms[0][0].count, columns_at_once(terms[0][0].count)
+        count, strip = terms[0][0].height, columns_at_once(terms[0][0].height)
         spare = -bias.shape[-1] % strip
         target = into or self._new(count, bias.shape[-1] + spare)
         matrix = pad(torch.cat([weights for _, weights in terms], 1).T, (0, spare))
@@ -116,18 +116,18 @@ class FrameProgram:
         return target
 
     def output(self, x: Rows, weights: Tensor, bias: Tensor) -> None:
-        width = len(bias) + -len(bias) % columns_at_once(x.count)
-        target = Rows(f"output {len(self.outputs)}", 0, x.count, width, width)
+        width = len(bias) + -len(bias) % columns_at_once(x.height)
+        target = Rows(f"output {len(self.outputs)}", 0, x.height, width, width)
         self.outputs[target.buffer] = self.linear([(x, weights)], bias, into=target), len(bias)
 
     @contextmanager
     def with_past(self, name: str, x: Rows, size: int) -> Iterator[list[Rows]]:
         """`x` after its values in the `size` frames before. It joins them at the end of the block."""
-        frame = x.count * x.width
+        frame = x.height * x.width
         past = [x._replace(buffer=name, offset=frame * index) for index in range(size)]
         yield [*past, x]
         if size:
-            self.lines[name] = (size, x.width) if x.count == 1 else (size, x.count, x.width)
+            self.lines[name] = (size, x.width) if x.height == 1 else (size, x.height, x.width)
             older = Rows(name, 0, size - 1, frame, frame)
             self.steps += [Copy(older._replace(offset=frame), older), Copy(x, past[-1])]
 
@@ -143,7 +143,7 @@ class FrameProgram:
             else x.new_zeros(items, *shape)
             for name, shape in self.lines.items()
         }
-        outputs = [x.new_empty(items, frames, rows.count, rows.width) for rows, _ in self.outputs.values()]
+        outputs = [x.new_empty(items, frames, rows.height, rows.width) for rows, _ in self.outputs.values()]
 
         def kernel() -> list[Tensor]:
             self._kernel(items, frames, [self._packed, x.contiguous(), *outputs, *after.values()])

@@ -39,7 +39,7 @@ def _write(steps: Sequence[Step], each_frame: Sequence[Rows], lines: Lines, scra
     for item in code.range(code.begin, code.end):
         buffers |= {name: starts[name] + item * size for name, size in lines}
         for frame in code.range(0, frames):
-            buffers |= {x.buffer: starts[x.buffer] + (item * frames + frame) * (x.count * x.width) for x in each_frame}
+            buffers |= {x.buffer: starts[x.buffer] + (item * frames + frame) * (x.height * x.width) for x in each_frame}
             for step in steps:
                 getattr(writer, type(step).__name__.lower())(step)
     return code
@@ -57,14 +57,14 @@ class _Writer:
     def copy(self, step: Copy) -> None:
         """In ascending order, so a delay line can move down in place."""
         zero = self.code.constant(FLOAT, [0] * self.lanes)
-        for row in self.code.range(0, step.target.count):
+        for row in self.code.range(0, step.target.height):
             for column in self.code.range(0, step.target.width, self.lanes):
                 values = (self.row(step.source, row) + column).load(self.lanes) if step.source else zero
                 (self.row(step.target, row) + column).store(values)
 
     def normalise(self, step: Normalise) -> None:
         columns, share = range(0, step.source.width, self.lanes), 1 / step.source.width
-        for row in self.code.range(0, step.source.count):
+        for row in self.code.range(0, step.source.height):
             vectors = [(self.row(step.source, row) + column).load(self.lanes) for column in columns]
             mean = reduce(add, vectors).total() * share
             vectors = [vector - mean for vector in vectors]
@@ -75,17 +75,17 @@ class _Writer:
 
     def gate(self, step: Gate) -> None:
         half = step.target.width
-        for row in self.code.range(0, step.source.count):
+        for row in self.code.range(0, step.source.height):
             for column in self.code.range(0, half, self.lanes):
                 value, odds = ((self.row(step.source, row) + column + n).load(self.lanes) for n in (0, half))
                 (self.row(step.target, row) + column).store(value * functions.sigmoid(odds))
 
     def multiply(self, step: Multiply) -> None:
-        target, lanes, strip = step.target, self.lanes, columns_at_once(step.target.count)
+        target, lanes, strip = step.target, self.lanes, columns_at_once(step.target.height)
         depth, columns = sum(x.width for x in step.sources), range(0, strip, lanes)
-        rows = range(min(target.count, _SUMS[lanes] // len(columns)))
+        rows = range(min(target.height, _SUMS[lanes] // len(columns)))
         for left in self.code.range(0, target.width, strip):
-            for top in self.code.range(0, target.count, len(rows)):
+            for top in self.code.range(0, target.height, len(rows)):
                 places = [(top + row, left + column) for row in rows for column in columns]
                 sums = [
                     reduce(add, ((self.row(x, row) + column).load(lanes) for x in step.starts))

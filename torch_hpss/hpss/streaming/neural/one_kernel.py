@@ -41,7 +41,7 @@ def _program(network: Any, lookahead: int) -> FrameProgram:
     def through(name: str, x: Rows) -> Rows:
         for number, block in enumerate(getattr(network, name)):
             with program.temporaries():
-                (_full_block if x.count == 1 else _band_block)(program, block, x, f"{name}_{number}")
+                (_full_block if x.height == 1 else _band_block)(program, block, x, f"{name}_{number}")
         return x
 
     def linear(layer: Any, x: Rows, plus: Rows | None = None) -> Rows:
@@ -60,7 +60,7 @@ def _program(network: Any, lookahead: int) -> FrameProgram:
     fine = linear(network.from_coarse, program.normalised(coarse, EPS), fine.regrouped(coarse_bands))
     fine = through("fine_up", fine.regrouped(BANDS))
     program.output(fine, network.odds.weight, network.odds.bias)
-    program.output(fine._replace(count=SINGLE_BINS), network.taps.weight, network.taps.bias)
+    program.output(fine._replace(height=SINGLE_BINS), network.taps.weight, network.taps.bias)
     return program
 
 
