@@ -1,8 +1,9 @@
 """Drum detection on the real songs and on held-out ones: pooled F at 30 ms, false hits, and strengths."""
 
 from collections.abc import Sequence
-from statistics import fmean, median
-from typing import NamedTuple
+from itertools import product
+from statistics import median
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.datasets.songs import find_songs
 from torch_hpss.drums import adaptive, templates
 from torch_hpss.drums.candidates import Hits, local_peaks, rises
-from torch_hpss.drums.seeds import DRUMS
+from torch_hpss.drums.seeds import DRUMS, EXTRA_DRUMS
 from torch_hpss.evaluation.onsets import TOLERANCE_SECONDS, Onsets, Tally, tally
 from torch_hpss.ops.resampling import resample
 
@@ -22,7 +23,14 @@ from .harness import Setup, table
 
 RATE = 44100
 _HELD_OUT_SONGS, _HELD_OUT_WITHOUT_DRUMS = 80, 30
-_LABELS = {"default": "**The default**", "adaptive": "`adaptive`", "paper": "`paper`", "seed": "`seed`"}
+_KIT = (*DRUMS, *EXTRA_DRUMS)
+_DEFAULT, _FIRST, _ADAPTIVE = "**The default**", "Version 1", "`adaptive`"
+_OPTIONS: dict[str, dict[str, Any]] = {
+    _DEFAULT: {"extra_drums": EXTRA_DRUMS},
+    _FIRST: {"version": 1},
+    **{f"`{method}`": {"method": method} for method in ("adaptive", "paper", "seed")},
+}
+"""Of each detector, by its label."""
 
 
 class Song(NamedTuple):
@@ -32,16 +40,16 @@ class Song(NamedTuple):
 
 def _real_songs(setup: Setup) -> list[Song]:
     songs = find_songs(setup.folder("songs"))
-    return [Song(song.load(RATE).mixture, read_annotations(song.location / "onsets.txt")) for song in songs]
+    return [Song(x.load(RATE).mixture, read_annotations(x.location / "onsets.txt", wanted=_KIT)) for x in songs]
 
 
 def _as_song(mixed: Mix) -> Song:
     audible = [stroke for stroke in mixed.strokes if not is_faint(stroke, mixed.strokes)]
-    return Song(mixed.waveform[None], {drum: [x.time for x in audible if x.kind == drum] for drum in DRUMS})
+    return Song(mixed.waveform[None], {drum: [x.time for x in audible if x.kind == drum] for drum in _KIT})
 
 
-def _detected(method: str, waveforms: Sequence[Tensor], rate: int = RATE) -> list[dict[str, Hits]]:
-    detector = DrumDetector(sample_rate=rate, method=method)
+def _detected(label: str, waveforms: Sequence[Tensor], rate: int = RATE) -> list[dict[str, Hits]]:
+    detector = DrumDetector(sample_rate=rate, **_OPTIONS[label])
     return [detector(resample(waveform, RATE, rate)) for waveform in waveforms]
 
 
@@ -53,9 +61,9 @@ def _pooled(counts: Tensor) -> float:
     return Tally(*counts.sum(0).tolist()).f
 
 
-def _scores(songs: Sequence[Song], method: str, rate: int = RATE) -> list[float]:
-    found = _detected(method, [song.mixture for song in songs], rate)
-    return [_pooled(_counts(songs, drum, [hits[drum].times for hits in found])) for drum in DRUMS]
+def _scores(songs: Sequence[Song], label: str, rate: int = RATE) -> list[float]:
+    found = _detected(label, [song.mixture for song in songs], rate)
+    return [_pooled(_counts(songs, drum, [hits[drum].times for hits in found])) for drum in found[0]]
 
 
 def _spectral_flux(songs: Sequence[Song]) -> list[float]:
@@ -72,14 +80,14 @@ def _spectral_flux(songs: Sequence[Song]) -> list[float]:
     return scores
 
 
-def _strength_correlation(mixes: Sequence[Mix], method: str) -> float:
+def _strength_correlation(mixes: Sequence[Mix], label: str) -> float:
     """Between the logarithms of found and true strengths: the median over each song's drums that have dynamics."""
     correlations = []
-    for mixed, found in zip(mixes, _detected(method, [mixed.waveform for mixed in mixes])):
-        for drum, hits in found.items():
+    for mixed, found in zip(mixes, _detected(label, [mixed.waveform for mixed in mixes])):
+        for drum in DRUMS:
             pairs = [
                 (strength, stroke.level)
-                for time, strength in zip(hits.times.tolist(), hits.strengths.tolist())
+                for time, strength in zip(found[drum].times.tolist(), found[drum].strengths.tolist())
                 for stroke in mixed.strokes
                 if stroke.kind == drum and abs(stroke.time - time) < TOLERANCE_SECONDS
             ]
@@ -90,19 +98,22 @@ def _strength_correlation(mixes: Sequence[Mix], method: str) -> float:
 
 def drums(setup: Setup) -> str:
     mixes = held_out.drum_songs(setup.corpus, "both", _HELD_OUT_SONGS)
-    sets = [_real_songs(setup), [_as_song(mixed) for mixed in mixes]]
+    real, synthesised = _real_songs(setup), [_as_song(mixed) for mixed in mixes]
 
-    def cell(scores: Sequence[float]) -> str:
-        return ", ".join(f"{score:.2f}" for score in scores)
+    def row(label: str, scores: Sequence[float]) -> list[object]:
+        return [label, *scores, *[""] * (len(_KIT) - len(scores))]
 
-    rows = [[label, *(cell(_scores(songs, method)) for songs in sets)] for method, label in _LABELS.items()]
-    rows += [["Spectral flux, threshold left-one-song-out", *(cell(_spectral_flux(songs)) for songs in sets)]]
-    for method, rate in (("default", 96000), ("default", 22050), ("default", 16000), ("adaptive", 16000)):
-        rows.append([f"{_LABELS[method].strip('*')} at {rate / 1000:g} kHz", cell(_scores(sets[0], method, rate)), ""])
-    ours, adapted = (_strength_correlation(mixes, method) for method in ("default", "adaptive"))
+    def rows_for(songs: Sequence[Song]) -> list[list[object]]:
+        return [*(row(label, _scores(songs, label)) for label in _OPTIONS), row("Spectral flux", _spectral_flux(songs))]
+
+    rates = [(_DEFAULT, 96000), *product((_DEFAULT, _FIRST), (22050, 16000)), (_ADAPTIVE, 16000)]
+    resampled = [row(f"{x.strip('*')} at {rate / 1000:g} kHz", _scores(real, x, rate)) for x, rate in rates]
+    ours, adapted = (_strength_correlation(mixes, label) for label in (_DEFAULT, _ADAPTIVE))
+    header = ["Hi-hat", "Kick", "Snare", "Cymbal", "Tom"]
     return (
-        f"{table(['F for hi-hat, kick, snare', 'The nine songs', 'Held-out songs'], rows)}\n\n"
-        f"On held-out songs, a drum's found and true levels correlate by {ours:.2f} (`adaptive`: {adapted:.2f})."
+        f"{table(['F on the nine songs', *header], rows_for(real) + resampled)}\n\n"
+        f"{table(['F on synthesised songs', *header], rows_for(synthesised))}\n\n"
+        f"On the synthesised songs, found and true strengths correlate by {ours:.2f} (`adaptive`: {adapted:.2f})."
     )
 
 
@@ -111,21 +122,22 @@ def false_hits(setup: Setup) -> str:
     unseen = [mixed.waveform for mixed in held_out.drum_songs(setup.corpus, "no drums", _HELD_OUT_WITHOUT_DRUMS)]
     without_hihat = [song.mixture for song in _real_songs(setup) if not song.truth["hihat"]]
 
-    def a_minute(method: str, waveforms: Sequence[Tensor]) -> str:
-        counts = [sum(len(hits.times) for hits in found.values()) for found in _detected(method, waveforms)]
-        return f"{fmean(counts) * 60 * RATE / fmean(waveform.shape[-1] for waveform in waveforms):.1f}"
+    def a_minute(label: str, waveforms: Sequence[Tensor]) -> str:
+        found, minutes = _detected(label, waveforms), sum(x.shape[-1] for x in waveforms) / (60 * RATE)
+        usual, every = (sum(len(hits[x].times) for hits in found for x in which) for which in (DRUMS, found[0]))
+        return f"{usual / minutes:.1f}" + (f" ({every / minutes:.1f})" if len(found[0]) > len(DRUMS) else "")
 
     rows = [
         [
-            _LABELS[method],
-            a_minute(method, bands),
-            a_minute(method, unseen),
-            ", ".join(str(len(found["hihat"].times)) for found in _detected(method, without_hihat)),
+            label,
+            a_minute(label, bands),
+            a_minute(label, unseen),
+            ", ".join(str(len(found["hihat"].times)) for found in _detected(label, without_hihat)),
         ]
-        for method in ("default", "adaptive")
+        for label in (_DEFAULT, _FIRST, _ADAPTIVE)
     ]
-    header = ["False hits", "A minute, in the nine without their drums", "A minute, in held-out songs without drums"]
-    return table([*header, "Hi-hats in the three songs that have none"], rows)
+    header = ["Detector", "The nine songs with their drums taken out", "Synthesised songs with no drums"]
+    return table([*header, "Hi-hats in all, in each of the three songs that have none"], rows)
 
 
 TABLES = {"drums": drums, "false-hits": false_hits}

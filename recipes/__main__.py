@@ -23,14 +23,15 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("name", choices=RECIPES)
     parser.add_argument("corpus", type=Path)
     parser.add_argument("-o", "--out", type=Path, required=True, help="for the weights, and the data that they learn")
-    parser.add_argument("--config", type=Path, default=Path(__file__).parent.parent / "configs/neural.yaml")
+    parser.add_argument("--config", type=Path, help="what the songs are made of")
     parser.add_argument("--shards", type=int, help="how many files of data to make")
     parser.add_argument("--steps", type=int)
+    parser.add_argument("--bfloat16", action="store_true", help="twice as fast on a CPU that has it")
     given = parser.parse_args(arguments)
     recipe, weights = RECIPES[given.name], given.out / f"{given.name}.safetensors"
     if weights.exists():
         parser.error(f"{weights}: already exists")
-    if (section := load_config(given.config).train.corpus) is None:
+    if (section := load_config(given.config or recipe.CONFIG).train.corpus) is None:
         parser.error(f"{given.config}: has no train.corpus")
     studio = Studio(Corpus(given.corpus, section.held_out), section.soundfonts, synthetic=section.synthesisers)
     given.out.mkdir(parents=True, exist_ok=True)
@@ -39,9 +40,11 @@ def main(arguments: list[str] | None = None) -> None:
         for number in range(given.shards or recipe.SHARDS)
     ]
     torch.manual_seed(0)
-    network = recipe.train(shards, given.steps or recipe.STEPS)
+    with torch.autocast("cpu", torch.bfloat16, given.bfloat16, cache_enabled=False):
+        network = recipe.train(shards, given.steps or recipe.STEPS)
     save_file({name: weight.half() for name, weight in network.state_dict().items()}, weights)
 
 
 if __name__ == "__main__":
+    torch.set_flush_denormal(True)
     main()

@@ -27,7 +27,7 @@ def kept(path: Path, make: Callable[[], Tensors]) -> Tensors:
 def drawn(shards: list[Tensors], rng: random.Random, count: int) -> Tensors:
     """A batch of `count` items from any of `shards`, in float32."""
     places = [(shard, rng.randrange(len(shard["features"]))) for shard in rng.choices(shards, k=count)]
-    return {name: torch.stack([shard[name][index] for shard, index in places]).float() for name in shards[0]}
+    return {name: torch.stack([shard[name][index].float() for shard, index in places]) for name in shards[0]}
 
 
 class Optimisers:

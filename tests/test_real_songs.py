@@ -73,13 +73,20 @@ def test_a_step_down_the_gradient_lowers_the_loss(name, resampled_and_mp3):
     assert helps.all()
 
 
-@pytest.mark.parametrize(("method", "floors"), [("default", (0.82, 0.96, 0.88)), ("adaptive", (0.82, 0.95, 0.83))])
-def test_drum_quality(data, tmp_path, method, floors):
+@pytest.mark.parametrize(
+    ("options", "floors"),
+    [
+        ({"extra_drums": ["cymbal", "tom"]}, (0.85, 0.97, 0.88, 0.85, 0.5)),
+        ({"version": 1}, (0.82, 0.96, 0.88)),
+        ({"method": "adaptive"}, (0.82, 0.95, 0.83)),
+    ],
+)
+def test_drum_quality(data, tmp_path, options, floors):
     songs = data / "songs"
-    pooled = jobs.drums(songs, tmp_path, method=method, include="mixture.*", annotations=songs).summary["pooled"]
-    assert [pooled[drum]["annotated"] for drum in ("hihat", "kick", "snare")] == [408, 450, 290]
-    for drum, least in zip(("hihat", "kick", "snare"), floors):
-        assert pooled[drum]["F"] > least
+    pooled = jobs.drums(songs, tmp_path, include="mixture.*", annotations=songs, **options).summary["pooled"]
+    assert [counts["annotated"] for counts in pooled.values()] == [408, 450, 290, 132, 42][: len(floors)]
+    for counts, least in zip(pooled.values(), floors, strict=True):
+        assert counts["F"] > least
 
 
 def test_songs_without_their_drums_have_few_hits(data):

@@ -14,8 +14,8 @@ from helpers import RATE, ROOT, assert_near, read, song, write, write_song
 
 from torch_hpss import NeuralHPSS, create, jobs
 from torch_hpss.bss.array.label_network import LabelNetwork
-from torch_hpss.drums.features import extract_features
-from torch_hpss.drums.network import DrumNetwork
+from torch_hpss.drums.neural.features import extract_features, percussive_part
+from torch_hpss.drums.neural.hits import shipped_network
 from torch_hpss.networks.shipped import shipped_module
 
 STORED = ROOT / "tests/stored"
@@ -38,9 +38,11 @@ def test_version_1_of_the_live_network_gives_the_same_output(lookahead):
     assert_near(percussive[50::100], json.loads((STORED / "live-1-output.json").read_text())[str(lookahead)], 1e-3)
 
 
-def test_version_1_of_the_drum_network_gives_the_same_output():
-    found = shipped_module(DrumNetwork, "drums", 1)(extract_features(song(1.0)[None], RATE).features)
-    assert_near(torch.cat(found, -1)[0, ::8].flatten(), json.loads((STORED / "drums-1-output.json").read_text()), 1e-3)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_of_the_drum_network_gives_the_same_output(version):
+    x, stored = song(1.0)[None], json.loads((STORED / f"drums-{version}-output.json").read_text())
+    found = shipped_network(version)(extract_features(x, percussive_part(x, RATE, version), RATE, version).features)
+    assert_near(torch.cat(found, -1)[0, ::8].flatten(), stored, 1e-3)
 
 
 def test_version_1_of_the_labeller_gives_the_same_output():
@@ -146,9 +148,9 @@ def test_the_modules_of_earlier_releases_still_import():
 
 def test_drum_hits_that_recorded_no_version_of_the_network_resume_as_version_1(tmp_path):
     path, manifest = write(tmp_path / "x.wav", song(1.0)), tmp_path / "out/manifest.json"
-    jobs.drums(path, tmp_path / "out")
-    text, recorded = manifest.read_text(), '"picture": false, "version": 1'
+    jobs.drums(path, tmp_path / "out", version=1)
+    text, recorded = manifest.read_text(), '"seeds": {}, "version": 1'
     assert recorded in text
-    for stored, done in (('"picture": false', 0), ('"picture": false, "version": 0', 1)):
+    for stored, done in (('"seeds": {}', 0), ('"seeds": {}, "version": 0', 1)):
         manifest.write_text(text.replace(recorded, stored))
         assert jobs.drums(path, tmp_path / "out").done == done

@@ -6,37 +6,38 @@ The public interface is what this module, `functional`, `jobs` and `librosa` lis
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import functional
-from .bss.array.layer import ArrayHPSS
-from .bss.auxiva import AuxIVA
-from .bss.demixing import Demixing
-from .bss.ilrma import ILRMA
-from .bss.tfmbss.layer import TFMBSS
-from .drums.candidates import Hits
-from .drums.detector import DrumDetector
-from .hpss.features import HPSSFeatures
-from .hpss.filter import FilterHPSS
-from .hpss.iterative import IterativeHPSS
-from .hpss.learned import LearnedHPSS
-from .hpss.long_range import LongRangeHPSS
-from .hpss.median import MedianHPSS
-from .hpss.music import MusicHPSS
-from .hpss.neural.layer import NeuralHPSS
-from .hpss.streaming.layer import StreamingHPSS
-from .hpss.two_stage import TwoStageHPSS
-from .kernels.backends import kernels_in_use, use_kernels
+from .host.program import is_the_program
 from .moved import keep_old_names
-from .ops.checks import HPSSError
-from .ops.layer import Separation
-from .registry import create
 
 if TYPE_CHECKING:
+    from . import functional
     from .api.audio import load, save
     from .api.dataset import StemDataset
     from .api.long_audio import separate_in_chunks
     from .api.metrics import bss_eval, museval_sdr
     from .api.onnx_export import export_onnx
+    from .bss.array.layer import ArrayHPSS
+    from .bss.auxiva import AuxIVA
+    from .bss.demixing import Demixing
+    from .bss.ilrma import ILRMA
+    from .bss.tfmbss.layer import TFMBSS
+    from .drums.candidates import Hits
+    from .drums.detector import DrumDetector
+    from .host.errors import HPSSError
+    from .hpss.features import HPSSFeatures
+    from .hpss.filter import FilterHPSS
+    from .hpss.iterative import IterativeHPSS
+    from .hpss.learned import LearnedHPSS
+    from .hpss.long_range import LongRangeHPSS
+    from .hpss.median import MedianHPSS
+    from .hpss.music import MusicHPSS
+    from .hpss.neural.layer import NeuralHPSS
+    from .hpss.streaming.layer import StreamingHPSS
+    from .hpss.two_stage import TwoStageHPSS
+    from .kernels.backends import kernels_in_use, use_kernels
     from .models.wrapping import wrap
+    from .ops.layer import Separation
+    from .registry import create
 
 __version__ = "0.1.0"
 __all__ = [
@@ -73,10 +74,32 @@ __all__ = [
     "wrap",
 ]
 
-keep_old_names()
-
-# These need packages besides torch, so they are imported on first use.
-_HOMES = {
+_NEED_ONLY_TORCH = {
+    "ArrayHPSS": ".bss.array.layer",
+    "AuxIVA": ".bss.auxiva",
+    "Demixing": ".bss.demixing",
+    "DrumDetector": ".drums.detector",
+    "FilterHPSS": ".hpss.filter",
+    "HPSSError": ".host.errors",
+    "HPSSFeatures": ".hpss.features",
+    "Hits": ".drums.candidates",
+    "ILRMA": ".bss.ilrma",
+    "IterativeHPSS": ".hpss.iterative",
+    "LearnedHPSS": ".hpss.learned",
+    "LongRangeHPSS": ".hpss.long_range",
+    "MedianHPSS": ".hpss.median",
+    "MusicHPSS": ".hpss.music",
+    "NeuralHPSS": ".hpss.neural.layer",
+    "Separation": ".ops.layer",
+    "StreamingHPSS": ".hpss.streaming.layer",
+    "TFMBSS": ".bss.tfmbss.layer",
+    "TwoStageHPSS": ".hpss.two_stage",
+    "create": ".registry",
+    "kernels_in_use": ".kernels.backends",
+    "use_kernels": ".kernels.backends",
+}
+# The others need more packages, so they are imported on first use.
+_HOMES = _NEED_ONLY_TORCH | {
     "StemDataset": ".api.dataset",
     "bss_eval": ".api.metrics",
     "export_onnx": ".api.onnx_export",
@@ -90,7 +113,7 @@ _HOMES = {
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
     def __getattr__(name: str) -> Any:
-        if name in ("jobs", "librosa"):
+        if name in ("functional", "jobs", "librosa"):
             return import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -98,3 +121,8 @@ if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *_HOMES})
+
+    keep_old_names()
+    # Saved graphs need our operators as soon as we are imported. The program waits, so that `--help` answers at once.
+    if not is_the_program():
+        globals().update({name: __getattr__(name) for name in ("functional", *_NEED_ONLY_TORCH)})

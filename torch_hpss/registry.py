@@ -131,6 +131,11 @@ def create(name: str, *, sample_rate: int, **options: Any) -> Separator:
 def check_option_names(name: str, options: Iterable[str], accepted: Collection[str]) -> None:
     """Refuse an option that is not in `accepted`. If other methods have it, say which."""
     for option in options:
+        if option == "weights" and option not in accepted and name in ("neural", "learned"):
+            raise checks.HPSSError(
+                f"{name} has no option 'weights'. To use a file from `train`, call "
+                "torch_hpss.jobs.load_weights(path, sample_rate=...), or give a command --weights"
+            )
         if option not in accepted and (owners := [other for other in METHODS if option in parameters_of(other)]):
             hint = f"It belongs to {', '.join(owners)}. Choose from: {', '.join(accepted)}"
             raise checks.HPSSError(f"unknown {name} option {option!r}. {hint}")

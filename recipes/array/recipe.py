@@ -1,6 +1,7 @@
 """The network that gives each of `array`'s outputs to a part."""
 
 import itertools
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch_hpss.training.synthesis.songs import Studio
 from ..fitting import Tensors, drawn, fit
 from .clips import Demixed, demixed, random_room, recorded
 
+CONFIG = Path(__file__).parents[2] / "configs/neural.yaml"
 SHARDS, STEPS = 10, 1200
 _ROOMS_A_SHARD, _SONGS_A_SHARD, _RECORDINGS_A_SHARD, _BATCH_SIZE = 10, 30, 40, 8
 _BAND_EDGES = (0, 40, 80, 160, 320, 640, 1280, 2560, 4097)

@@ -1,23 +1,32 @@
 """What the drum network is trained on: labelled songs, mixed, and heard through `neural`."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hpss.drums.features import LEVEL_FEATURES, NEPERS, extract_features, transform
-from torch_hpss.drums.seeds import DRUMS
-from torch_hpss.training.synthesis.mixing import balance, mastered
+from torch_hpss.drums.neural.features import LEVEL_FEATURES, NEPERS, extract_features, percussive_part, transform
+from torch_hpss.drums.neural.network import SIZES, SOUNDS
+from torch_hpss.training.synthesis.mixing import balance, mastered, narrowed
 from torch_hpss.training.synthesis.rng import Rng
-from torch_hpss.training.synthesis.signals import RATE, rms
+from torch_hpss.training.synthesis.signals import LENGTH, RATE, rms
 
-from .labelled import KINDS, LabelledSong, Stroke
+from .labelled import LabelledSong, Stroke
 
-_KINDS_OF_MIX = {"both": 0.85, "no drums": 0.11, "only drums": 0.04}
+VERSION = 2
+DRUMS = SOUNDS[: SIZES[VERSION].drums]
 FAINTEST = 0.04
-"""A stroke this far under the loudest of its drum is neither asked for nor counted as an error."""
+"""A stroke this far under the loudest of its drum is left out of the score, whether it is found or not."""
+CLIP_SAMPLES = 447 * 512
+
+_PERCUSSIVE_FEATURES = [1, LEVEL_FEATURES[VERSION] + 1]
+_BANDS_UP_TO_8_KHZ = 56
+_BURIED_DB, _BURIED_WITHOUT_TREBLE_DB = -35, -25
+"""Against the mixture."""
+_JUST_BEFORE_SECONDS = 0.012
 
 
 class Mix(NamedTuple):
@@ -31,20 +40,32 @@ class Clips(NamedTuple):
 
     features: Tensor
     onsets: Tensor
-    """For each of `KINDS`: 1 at a stroke, falling to 0 within two frames."""
+    """For each of `SOUNDS`: 1 at a stroke, falling to 0 within two frames."""
     counted: Tensor
-    """For each of `KINDS`: 0 where any answer will do."""
+    """For each of `SOUNDS`: 0 where any answer will do."""
     levels: Tensor
     """For each of `DRUMS`: the target for `Prediction.levels`, where `onsets` is not 0."""
 
 
-def mix(labelled: LabelledSong, rng: Rng, kind: str | None = None) -> Mix:
-    """`kind` is as for `mastered`, and drawn at random if not given."""
-    kind = kind or rng.weighted(_KINDS_OF_MIX)
+def mix(labelled: LabelledSong, rng: Rng, kind: str) -> Mix:
+    """`kind` is as for `mastered`."""
     parts = mastered(balance(labelled.song, rng, drop=0.4 if kind == "no drums" else 0.15), rng, kind)
     gain = rms(parts[1])
     strokes = [stroke._replace(level=stroke.level * gain) for stroke in labelled.strokes if stroke.level * gain > 0]
     return Mix(torch.from_numpy(parts.sum(0).astype(np.float32)), strokes)
+
+
+def cut(mixed: Mix, rng: Rng) -> Mix:
+    """`CLIP_SAMPLES` of it. Many clips start right on a stroke, or end just after one, and more have no treble."""
+    spare, times = (LENGTH - CLIP_SAMPLES) / RATE, [stroke.time for stroke in mixed.strokes]
+    on_a_stroke = [time - rng.choice([0, rng.uniform(0, 0.015)]) for time in times]
+    after_a_stroke = [time + rng.uniform(0.005, 0.05) - CLIP_SAMPLES / RATE for time in times]
+    starts = [time for time in rng.choice([[], [], on_a_stroke, after_a_stroke]) if 0 <= time <= spare]
+    start = int(RATE * (rng.choice(starts) if starts else rng.uniform(0, spare)))
+    waveform = torch.from_numpy(narrowed(mixed.waveform.numpy()[None], rng)[0]) if rng.chance(0.1) else mixed.waveform
+    strokes = [stroke._replace(time=stroke.time - start / RATE) for stroke in mixed.strokes]
+    inside = [stroke for stroke in strokes if -_JUST_BEFORE_SECONDS < stroke.time < CLIP_SAMPLES / RATE]
+    return Mix(waveform[start:][:CLIP_SAMPLES], inside)
 
 
 def is_faint(stroke: Stroke, strokes: Sequence[Stroke]) -> bool:
@@ -52,19 +73,20 @@ def is_faint(stroke: Stroke, strokes: Sequence[Stroke]) -> bool:
 
 
 @torch.no_grad()
-def as_clip(mixed: Mix) -> Clips:
-    heard, stft = extract_features(mixed.waveform[None], RATE), transform(RATE)
+def as_clip(mixed: Mix, separator_version: int = VERSION) -> Clips:
+    waveform, stft = mixed.waveform[None], transform(RATE)
+    heard = extract_features(waveform, percussive_part(waveform, RATE, separator_version), RATE, VERSION)
     frames = torch.arange(heard.features.shape[1])
-    onsets, counted = torch.zeros(len(frames), len(KINDS)), torch.ones(len(frames), len(KINDS))
+    onsets, counted = torch.zeros(len(frames), len(SOUNDS)), torch.ones(len(frames), len(SOUNDS))
     levels = torch.zeros(len(frames), len(DRUMS))
     # White noise with a mean square of 1 has the window's own energy in every bin.
     surrounding = (heard.reference[0] - np.log(3 / 8 * stft.n_fft)) / 2
     for stroke in sorted(mixed.strokes, key=lambda stroke: stroke.level):  # where two overlap, the louder wins
-        distance, column = (frames - stroke.time * RATE / stft.hop_length).abs(), KINDS.index(stroke.kind)
+        distance, column = (frames - stroke.time * RATE / stft.hop_length).abs(), SOUNDS.index(stroke.kind)
         near = distance < 2
         if stroke.kind == "clap":  # some people count it as a snare
-            counted[near, KINDS.index("snare")] = 0
-        if is_faint(stroke, mixed.strokes):
+            counted[near, SOUNDS.index("snare")] = 0
+        if stroke.time < 0 or is_faint(stroke, mixed.strokes):
             counted[near, column] = 0
             continue
         onsets[:, column] = onsets[:, column].maximum((1.33 - distance / 1.5).clamp(0, 1))
@@ -74,9 +96,35 @@ def as_clip(mixed: Mix) -> Clips:
     return Clips(heard.features.half(), *(x[None].half() for x in (onsets, counted, levels)))
 
 
-def recoloured(features: Tensor) -> Tensor:
-    """As if each clip had been through another equaliser, of up to about 8 dB."""
+@cache
+def _features_of_silence() -> Tensor:
+    silence = torch.zeros(1, RATE)
+    with torch.autocast("cpu", enabled=False):
+        return extract_features(silence, silence, RATE, VERSION).features[0, 40]
+
+
+def varied(features: Tensor) -> Tensor:
+    """As if each clip had been through another equaliser, of up to about 8 dB. Changes `features` in place.
+
+    Some lose their treble. A few lose their percussive part, since the separator is less to be trusted on real songs
+    than on these.
+    """
     items, _, bands, _ = features.shape
     corners = torch.randn(items, 1, 9) * (0.9 / NEPERS)
     curve = torch.nn.functional.interpolate(corners, bands, mode="linear", align_corners=True)
-    return torch.cat([features[..., :LEVEL_FEATURES] + curve[..., None], features[..., LEVEL_FEATURES:]], -1)
+    features[..., : LEVEL_FEATURES[VERSION]] += curve[..., None]
+    for item in (torch.rand(items) < 0.15).nonzero()[:, 0]:
+        first = _BANDS_UP_TO_8_KHZ + int(torch.randint(-1, 4, ()))
+        features[item, :, first:] = _features_of_silence()[first:]
+    for item in (torch.rand(items) < 0.12).nonzero()[:, 0]:
+        features[item, ..., _PERCUSSIVE_FEATURES] = 0
+    return features
+
+
+def without_buried_hihats(clips: Clips) -> Clips:
+    """Any answer will do for a hi-hat that cannot be heard, or the network would learn to guess it from the beat."""
+    lacks_treble = clips.features[:, :, _BANDS_UP_TO_8_KHZ + 3 :, 0].std((1, 2)) < 0.15
+    least = torch.where(lacks_treble, _BURIED_WITHOUT_TREBLE_DB, _BURIED_DB) * (np.log(10) / 20)
+    counted = clips.counted.clone()
+    counted[..., 0] *= (clips.onsets[..., 0] == 0) | (clips.levels[..., 0] >= least[:, None])
+    return clips._replace(counted=counted)

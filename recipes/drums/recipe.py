@@ -1,47 +1,56 @@
 """The network that finds drum hits."""
 
+from pathlib import Path
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_hpss.drums.network import DrumNetwork, Prediction
-from torch_hpss.drums.seeds import DRUMS
+from torch_hpss.drums.neural.network import DrumNetwork, Prediction
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.songs import Studio
 
 from ..fitting import Tensors, drawn, fit
-from .clips import Clips, as_clip, mix, recoloured
+from .clips import DRUMS, VERSION, Clips, as_clip, cut, mix, varied, without_buried_hihats
 from .labelled import labelled_song
 
-SHARDS, STEPS = 30, 5000
+CONFIG = Path(__file__).with_name("config.yaml")
+SHARDS, STEPS = 90, 19_000
 _SONGS_A_SHARD, _BATCH_SIZE = 100, 8
-_OTHER_SOUNDS_WEIGHT, _LEVEL_WEIGHT = 0.3, 0.03
+_SOUND_WEIGHTS = (2, 1, 1, 1, 1, 0.3, 0.3, 0.3, 0.3)
+"""In the order of `SOUNDS`."""
+_LEVEL_WEIGHT = 0.03
+_SECOND_MIXES = {"both": 0.47, "no drums": 0.46, "only drums": 0.07}
+_OLD_SEPARATOR_SHARE = 0.35
+"""Version 1 of `neural` has not heard much of the corpus, so its errors are more like those on real songs."""
 
 
 def shard(studio: Studio, number: int) -> Tensors:
-    """Each song is mixed twice: with its own band, and with that of another song."""
-    songs = [labelled_song(studio, f"drums {number} {index}") for index in range(_SONGS_A_SHARD)]
-    songs += [own._replace(song=own.song._replace(pitched=x.song.pitched)) for own, x in zip(songs, songs[::-1])]
-    clips = [as_clip(mix(song, Rng(f"mix {number} {index}"))) for index, song in enumerate(songs)]
+    """Each song is mixed twice: with its own band, and then with that of another song, or with one of them alone."""
+    songs, rng = [labelled_song(studio, f"drums {number} {index}") for index in range(_SONGS_A_SHARD)], Rng(number)
+    swapped = [own._replace(song=own.song._replace(pitched=x.song.pitched)) for own, x in zip(songs, songs[::-1])]
+    mixes = [mix(song, rng, "both") for song in songs] + [mix(x, rng, rng.weighted(_SECOND_MIXES)) for x in swapped]
+    clips = [as_clip(cut(mixed, rng), 1 if rng.chance(_OLD_SEPARATOR_SHARE) else VERSION) for mixed in mixes]
     return dict(zip(Clips._fields, map(torch.cat, zip(*clips))))
 
 
 def loss(found: Prediction, clips: Clips) -> Tensor:
     errors = clips.counted * functional.binary_cross_entropy_with_logits(found.odds, clips.onsets, reduction="none")
-    errors = errors.mean((0, 1))
+    of_onsets = (errors.mean((0, 1)) * torch.tensor(_SOUND_WEIGHTS)).sum()
     # Effects change a drum's level by an unknown gain, so what counts most is its strokes against one another.
     struck, too_loud = clips.onsets[..., : len(DRUMS)], found.levels - clips.levels
     common = (struck * too_loud).sum(1, keepdim=True) / (struck.sum(1, keepdim=True) + 1e-6)
     of_levels = (struck * ((too_loud - common).abs() + 0.3 * common.abs())).sum() / (struck.sum() + 1)
-    return errors[: len(DRUMS)].sum() + _OTHER_SOUNDS_WEIGHT * errors[len(DRUMS) :].sum() + _LEVEL_WEIGHT * of_levels
+    return of_onsets + _LEVEL_WEIGHT * of_levels
 
 
 def train(shards: list[Tensors], steps: int) -> DrumNetwork:
-    network, rng = DrumNetwork(), Rng(0)
+    network, rng = DrumNetwork(VERSION), Rng(0)
 
     def step() -> Tensor:
         clips = Clips(**drawn(shards, rng, _BATCH_SIZE))
-        return loss(network(recoloured(clips.features)), clips)
+        clips = without_buried_hihats(clips._replace(features=varied(clips.features)))
+        return loss(network(clips.features), clips)
 
-    fit(network, step, steps, learning_rate=4e-3, decay=0.05)
+    fit(network, step, steps, learning_rate=3e-3, decay=0.05)
     return network

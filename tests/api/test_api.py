@@ -47,7 +47,7 @@ def test_save_warns_of_scaling_and_a_refusal_leaves_the_old_file(tmp_path):
     for cause, x in (refused | {"mT": torch.ones(2000, 2)}).items():
         with pytest.raises(HPSSError, match=cause):
             torch_hpss.save(path, x, RATE)
-    for other, cause in ((tmp_path / "a.mp3", "only be written"), (path / "b.wav", "cannot be written")):
+    for other, cause in ((tmp_path / "a.aac", "only be written"), (path / "b.wav", "cannot be written")):
         with pytest.raises(HPSSError, match=cause):
             torch_hpss.save(other, torch.ones(9), RATE)
     assert ([*tmp_path.iterdir()], path.read_bytes()) == ([path], before)
@@ -192,3 +192,18 @@ def test_librosas_own_error_type_catches_ours_even_from_another_process():
             call(np.ones((40, 3000)), margin=0.5)
         returned = pickle.loads(pickle.dumps(caught.value))
         assert all(isinstance(returned, kind) for kind in (peer.ParameterError, librosa.ParameterError, HPSSError))
+
+
+@pytest.mark.parametrize("name", ["median", "music", "neural"])
+def test_frame_counts_are_those_of_each_clip_alone(name):
+    features, lengths = torch_hpss.HPSSFeatures(torch_hpss.create(name, sample_rate=RATE)), [1, 96, 97, 512, 1999]
+    assert features.frame_counts([0, *lengths]).tolist() == [0, *(features(torch.randn(n)).shape[-1] for n in lengths)]
+
+
+def test_hints_lead_to_the_right_call(tmp_path):
+    with pytest.raises(HPSSError, match=r"use waveform.float\(\) / 32768"):
+        torch_hpss.save(tmp_path / "a.wav", torch.zeros(9, dtype=torch.int16), RATE)
+    with pytest.raises(HPSSError, match="load_weights"):
+        torch_hpss.create("neural", sample_rate=RATE, weights="run/weights.safetensors")
+    with pytest.raises(HPSSError, match="use the method 'neural'"):
+        torch_hpss.create("array", sample_rate=RATE)(torch.zeros(1, 999))

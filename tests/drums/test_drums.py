@@ -11,8 +11,9 @@ from helpers import read, song, write
 from torch_hpss import DrumDetector, HPSSError, jobs
 from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.datasets.demo import demo_onsets, demo_song
-from torch_hpss.drums import candidates, detector, paper, pulse, repeats
-from torch_hpss.drums.neural import is_narrow
+from torch_hpss.drums import candidates, detector, paper, pulse
+from torch_hpss.drums.neural import repeats
+from torch_hpss.drums.neural.hits import is_narrow
 from torch_hpss.drums.seeds import DRUMS, synthesise_drum
 from torch_hpss.evaluation.onsets import tally
 from torch_hpss.ops.resampling import resample

@@ -59,7 +59,7 @@ def test_a_dead_link_fails_by_name_or_is_skipped_in_training(cli, tmp_path):
         (songs / name).symlink_to(tmp_path / "moved")
     dead = [f"{songs / name}: a link to {tmp_path / 'moved'}, which is not there" for name in ("Mr. Gone", "Take 1.5")]
     status, printed, said = cli("evaluate", songs, "-o", tmp_path / "scores", "--method", "filter")
-    assert (status, "2 of 4 songs" in printed, "scored 2 of 4 song(s)" in said) == (1, True, True)
+    assert (status, "2 of 4 songs" in printed, "scored 2 of 4 songs" in said) == (1, True, True)
     assert json.loads((tmp_path / "scores/summary.json").read_text())["failures"] == dead
     with pytest.warns(UserWarning, match="which is not there, so it is skipped") as caught:
         assert (len(StemDataset(songs)), len(caught)) == (2, 2)
@@ -163,7 +163,8 @@ def test_train_says_what_it_trains_and_on_how_many_songs_it_validates(tmp_path):
         said, config = [], {"train": {"steps": 1, "batch_size": 1, "crop_seconds": 0.5}}
         jobs.train(tmp_path / "songs", tmp_path / str(method), method=method, config=config, progress=said.append)
         assert all(word in said[0].message for word in words)
-        assert said[1].message.endswith("dB on 1 of 2 songs")
+        assert said[1].message == "held out for validation: b, c"
+        assert said[2].message.endswith("dB on 1 of 2 songs")
 
 
 def test_files_that_exchange_names_are_done_again_in_every_job(tmp_path):

@@ -67,7 +67,7 @@ def test_bad_files_are_named_and_the_rest_go_on(cli, source, out):
         (["--device", "cuda:99"], "device 'cuda:99'"),
         (["--channels", "left"], "--channels takes numbers"),
         (["--option", "sample_rate=8000"], "use --sample-rate"),
-        (["--format", "mp3"], "format"),
+        (["--format", "aac"], "format"),
         (["--readers", "0"], "readers must be a whole number from 1"),
         (["--sample-rate", "5"], "sample_rate"),
         (["--remix-db", "nan"], "remix_db"),

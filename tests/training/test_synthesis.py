@@ -15,9 +15,9 @@ from safetensors.torch import load_file
 from recipes.__main__ import main as run_recipe
 from recipes.array import clips as room_clips
 from recipes.array import recipe as array
-from recipes.drums import labelled
 from recipes.drums import recipe as drums
 from recipes.drums.labelled import labelled_song
+from recipes.drums.metal import play_tambourine
 from recipes.live import __main__ as live
 from recipes.live import clips as live_clips
 from recipes.refiner import __main__ as refiner
@@ -181,7 +181,7 @@ def test_a_labelled_songs_drums_start_where_its_strokes_say(folder):
 
 
 def test_a_synthetic_tambourine_is_bright_and_starts_on_its_stroke():
-    track = labelled._jingles([Note(1.0, 0.1, TAMBOURINE, 1.0)], Rng(0))
+    track = play_tambourine([Note(1.0, 0.1, TAMBOURINE, 1.0)], Rng(0))
     assert not track[:RATE].any()
     assert signals.rms(track[RATE:][:2000]) > 10 * signals.rms(signals.band(track, None, 2000)[RATE:][:2000])
 
@@ -194,14 +194,14 @@ def test_a_recordings_sums_give_the_error_of_any_shares():
     assert errors == pytest.approx([0.8, 0.2], abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["drums", "array"])
-def test_the_small_networks_recipes_write_weights_like_the_shipped_ones(folder, tmp_path, monkeypatch, name):
+@pytest.mark.parametrize(("name", "version"), [("drums", 2), ("array", 1)])
+def test_the_small_networks_recipes_write_weights_like_the_shipped_ones(folder, tmp_path, monkeypatch, name, version):
     monkeypatch.setattr(drums, "_SONGS_A_SHARD", 1)
     for count in ("_ROOMS_A_SHARD", "_SONGS_A_SHARD", "_RECORDINGS_A_SHARD"):
         monkeypatch.setattr(array, count, 1)
     (config := tmp_path / "c.yaml").write_text("train: {method: neural, corpus: {}}")
     run_recipe([name, str(folder), "-o", str(tmp_path), "--config", str(config), "--shards", "1", "--steps", "2"])
-    made, shipped = load_file(tmp_path / f"{name}.safetensors"), shipped_tensors(name, 1)
+    made, shipped = load_file(tmp_path / f"{name}.safetensors"), shipped_tensors(name, version)
     assert {key: x.shape for key, x in made.items()} == {key: x.shape for key, x in shipped.items()}
     assert all(x.isfinite().all() for x in made.values())
 

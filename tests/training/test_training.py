@@ -1,3 +1,4 @@
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from torch_hpss.datasets.demo import demo_song
 from torch_hpss.datasets.stem_names import FOUR_STEMS
 from torch_hpss.models.weights import write_tensors
 from torch_hpss.runs.config import TrainSection
+from torch_hpss.training.checkpoints import TrainingFolder
 from torch_hpss.training.losses import NeuralLoss
 from torch_hpss.training.muon import orthogonalised
 from torch_hpss.training.stems import MUSDB18_VALIDATION
@@ -36,7 +38,7 @@ def test_training_beats_its_start_on_a_song_it_never_saw(tmp_path, cli):
     assert cli("separate", write(tmp_path / "x.wav", song()), "-o", tmp_path / "stems", "--weights", weights)[0] == 0
     expected = jobs.load_weights(weights, sample_rate=RATE)(song()).harmonic.detach()
     assert_near(read(tmp_path / "stems/x/harmonic.wav")[0], expected)
-    with pytest.raises(HPSSError, match="different batch_size"):
+    with pytest.raises(HPSSError, match="different crop_seconds"):
         jobs.train(tmp_path / "songs", tmp_path / "out")
 
 
@@ -106,6 +108,18 @@ def test_neural_is_fine_tuned_and_its_weights_are_known_by_every_flag(tmp_path, 
         status, _, messages = cli("separate", x, "-o", tmp_path / "none", "--weights", weights, *flags)
         assert (status, messages.count("\n")) == (2, 1)
         assert "for the method 'neural' alone" in messages
+
+
+def test_flags_set_the_rate_and_batch_need_no_repeating_and_the_run_reports_itself(tmp_path, cli):
+    command = ["train", songs_in(tmp_path / "songs"), "-o", tmp_path / "run"]
+    flags = ["--method", "neural", "--from-scratch", "--learning-rate", "0.001", "--batch-size", "1"]
+    assert cli(*command, "--steps", "1", *flags)[0] == 0
+    status, _, said = cli(*command, "--steps", "2")
+    identity = TrainingFolder(tmp_path / "run").identity
+    assert (status, identity["method"], identity["learning_rate"], identity["batch_size"]) == (0, "neural", 0.001, 1)
+    assert f"held out for validation: {identity['validation songs'][0]}\n" in said
+    assert re.search(r"step 2: validation SDR .*; training loss -?\d+\.\d{3}", said)
+    assert "different batch_size: 1, not 2" in cli(*command, "--steps", "3", "--batch-size", "2")[2]
 
 
 def test_neural_resumes_exactly_whoever_makes_its_batches(tmp_path):

@@ -2,10 +2,13 @@
 
 import os
 from pathlib import Path
+from typing import IO
 
 from torch import Tensor
 
+from ..audio.origins import FileObject
 from ..audio.reading import open_audio
+from ..audio.sources import Source
 from ..audio.writing import write_stems
 from ..host.process import on_cpu_by_default
 from ..host.warnings import warn
@@ -13,18 +16,28 @@ from ..ops import checks
 from ..ops.checks import HPSSError
 from ..runs.files import replace_whole
 
-_FORMATS = {".wav": "wav", ".flac": "flac"}
+_FORMATS = {".wav": "wav", ".flac": "flac", ".mp3": "mp3"}
 
 
 @on_cpu_by_default
-def load(path: str | os.PathLike[str], sample_rate: int | None = None) -> tuple[Tensor, int]:
+def load(
+    path: str | os.PathLike[str] | IO[bytes],
+    sample_rate: int | None = None,
+    *,
+    offset: float = 0.0,
+    duration: float | None = None,
+) -> tuple[Tensor, int]:
     """Read an audio file, or a video's sound, as the commands do.
 
     A damaged or truncated file raises `HPSSError`. One that may have lost audio gives a warning.
 
     Args:
-        path: WAV, FLAC, MP3, AAC, Ogg and most other formats. No FFmpeg need be installed.
+        path: WAV, FLAC, MP3, AAC, Ogg and most other formats. No FFmpeg need be installed. It may be a binary file
+            object, which is read from where it stands, and left open and in the same place.
         sample_rate: Resample to this many Hz. By default the file's own rate is kept.
+        offset: Start this many seconds in, to the nearest sample.
+        duration: Read this many seconds, or up to the end if that comes first. The excerpt equals that slice of the
+            whole. Of WAV and FLAC only the excerpt is read, and lossy formats are decoded whole.
 
     Returns:
         The waveform, float32 of shape (channel, time), and its sample rate.
@@ -35,21 +48,44 @@ def load(path: str | os.PathLike[str], sample_rate: int | None = None) -> tuple[
         >>> waveform, sample_rate = torch_hpss.load("tone.wav")
         >>> waveform.shape, sample_rate
         (torch.Size([1, 44100]), 44100)
+        >>> torch_hpss.load("tone.wav", offset=0.25, duration=0.5)[0].shape
+        torch.Size([1, 22050])
     """
-    source = open_audio(Path(path), rate=None if sample_rate is None else checks.rate(sample_rate))
-    for warning in source.warnings:
-        warn(warning)
-    return source.read().contiguous(), source.rate
+    rate = None if sample_rate is None else checks.rate(sample_rate)
+    offset = float(checks.number("offset", offset, closed=True))
+    duration = None if duration is None else float(checks.number("duration", duration))
+    if not (isinstance(path, str | os.PathLike) or hasattr(path, "read")):
+        hint = "; put bytes in an io.BytesIO" if isinstance(path, bytes | bytearray) else ""
+        raise HPSSError(f"path must be a path or a binary file object, got {type(path).__name__}{hint}")
+    origin = Path(path) if isinstance(path, str | os.PathLike) else FileObject(path)
+    try:
+        source = open_audio(origin, rate=rate)
+        for warning in source.warnings:
+            warn(warning)
+        return source.read(_excerpt(source, offset, duration)).contiguous(), source.rate
+    finally:
+        if isinstance(origin, FileObject):
+            origin.rewind()
+
+
+def _excerpt(source: Source, offset: float, duration: float | None) -> slice:
+    seconds = source.length / source.rate
+    if (start := round(min(offset, seconds) * source.rate)) >= source.length:
+        raise source.fail(f"ends at {seconds:.3f} s, so it has nothing from the offset of {offset:g} s on")
+    count = source.length if duration is None else round(min(duration, seconds) * source.rate)
+    if not count:
+        raise source.fail(f"a duration of {duration:g} s is less than one sample at {source.rate} Hz")
+    return slice(start, min(source.length, start + count))
 
 
 def save(path: str | os.PathLike[str], waveform: Tensor, sample_rate: int) -> None:
-    """Write a waveform as 32-bit float WAV or 24-bit FLAC.
+    """Write a waveform as 32-bit float WAV, 24-bit FLAC, or MP3 at the highest bit rate.
 
-    A file that is there is replaced only once the new one is whole. FLAC cannot hold samples beyond 1, so a louder
-    waveform is scaled down to fit, with a warning.
+    A file that is there is replaced only once the new one is whole. FLAC and MP3 cannot hold samples beyond 1, so a
+    louder waveform is scaled down to fit, with a warning.
 
     Args:
-        path: Ends in `.wav` or `.flac`. Missing folders are made.
+        path: Ends in `.wav`, `.flac` or `.mp3`. Missing folders are made.
         waveform: (channel, time) or (time,), on any device.
         sample_rate: In Hz.
 
@@ -62,7 +98,7 @@ def save(path: str | os.PathLike[str], waveform: Tensor, sample_rate: int) -> No
     """
     path, sample_rate = Path(path), checks.rate(sample_rate)
     if path.suffix.lower() not in _FORMATS:
-        raise HPSSError(f"{path}: can only be written as {' or '.join(_FORMATS)}")
+        raise HPSSError(f"{path}: can only be written as {', '.join(_FORMATS)}")
     samples = checks.as_channels("waveform", waveform).cpu().float()
     if not samples.isfinite().all():
         raise HPSSError(f"{path}: the waveform holds NaN or infinite samples")
@@ -79,3 +115,5 @@ def save(path: str | os.PathLike[str], waveform: Tensor, sample_rate: int) -> No
         replace_whole(path, write)
     except OSError as error:
         raise HPSSError(f"{path}: cannot be written: {error.strerror}") from error
+    except HPSSError as error:
+        raise HPSSError(f"{path}: {error}") from error

@@ -3,6 +3,8 @@
 import copy
 import importlib.util
 import os
+import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from torch import Tensor, nn
 from ..bss.spatial import SpatialSeparator
 from ..drums.detector import DrumDetector
 from ..host.process import on_cpu_by_default
+from ..host.slow_steps import listening, slow_step
 from ..hpss.features import HPSSFeatures
 from ..hpss.resampled import Resampled
 from ..hpss.streaming.layer import StreamingHPSS
@@ -32,7 +35,8 @@ _OPSET, _FIRST_TORCH = 18, "2.8"
 def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a single-channel layer as one ONNX file, weights included, for any batch size and length.
 
-    It needs the extra `onnx` of this package, and takes about half a minute, or two minutes for `neural`.
+    It needs the extra `onnx` of this package, and takes about half a minute, or two minutes for `neural`. It says so on
+    standard error.
 
     Args:
         layer: A single-channel layer or an `HPSSFeatures`. It is left as it is. A `StreamingHPSS` must be in its mode
@@ -68,7 +72,9 @@ def export_onnx(layer: nn.Module, path: str | os.PathLike[str]) -> None:
         raise HPSSError(f"export_onnx needs {' and '.join(missing)}: pip install {' '.join(missing)}")
     if not Path(path).parent.is_dir() or Path(path).is_dir():
         raise HPSSError(f"{path}: not a file in a folder that exists")
-    program = _one_step(layer) if isinstance(layer, StreamingHPSS) else _whole_clips(layer)
+    doing = f"exporting {type(layer).__name__} to {path}, which can take two minutes"
+    with listening(partial(print, file=sys.stderr, flush=True)), slow_step(doing):
+        program = _one_step(layer) if isinstance(layer, StreamingHPSS) else _whole_clips(layer)
     replace_whole(Path(path), lambda scratch: scratch.write_bytes(program.model_proto.SerializeToString()))
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from ..formats.manifest import MANIFEST, STATE_FOLDER, comparable, read_entries
 from ..ops.checks import HPSSError
-from .reading import has_audio, is_dead_link
+from .origins import is_dead_link
+from .reading import has_audio
 
 
 def _suffixes(names: str) -> set[str]:

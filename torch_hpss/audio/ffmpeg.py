@@ -42,6 +42,13 @@ def has_audio(file: Window) -> bool:
         return bool(container.streams.audio)
 
 
+def metadata(file: Window) -> dict[str, str]:
+    """The file's tags, by their names in lower case. Ogg keeps them with its audio."""
+    with _opened(file, Stream(0, file.size)) as container:
+        holders = [container, *container.streams.audio[: container.format.name == "ogg"]]
+        return {name.lower(): text for holder in holders for name, text in holder.metadata.items()}
+
+
 def decode(
     file: Window, stream: Stream, track: int, spool_for: Callable[[int, int], Spool], warnings: list[str]
 ) -> None:

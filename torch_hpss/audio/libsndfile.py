@@ -9,6 +9,7 @@ import soundfile
 from torch import Tensor
 
 from .containers import Stream, Unreadable, Window
+from .origins import Origin, bytes_of
 from .sources import Source, Spool
 
 _UNKNOWN_LENGTH = 2**62
@@ -25,30 +26,32 @@ _WAV_ORDER = {
 
 
 @contextmanager
-def _sound_file(path: Path, start: int, stop: int, **raw: Any) -> Iterator[soundfile.SoundFile]:
-    with path.open("rb") as file:
-        whole = (start, stop) == (0, path.stat().st_size)  # then libsndfile needs no call back to Python
-        with soundfile.SoundFile(file.fileno() if whole else Window(file, start, stop), closefd=False, **raw) as sound:
+def _sound_file(origin: Origin, start: int, stop: int, **raw: Any) -> Iterator[soundfile.SoundFile]:
+    with bytes_of(origin) as file:
+        # Given a whole file on disk, libsndfile needs no call back to Python.
+        is_whole = isinstance(origin, Path) and (start, stop) == (0, file.size)
+        with soundfile.SoundFile(
+            file.fileno() if is_whole else file.within(start, stop), closefd=False, **raw
+        ) as sound:
             yield sound
 
 
 class Seekable(Source):
     """Bytes `start` to `stop` of a file. With `raw`, soundfile's description of samples, they have no header."""
 
-    def __init__(self, path: Path, start: int, stop: int, raw: dict[str, Any]) -> None:
-        self.path, self._bytes, self._raw = path, (start, stop), raw
+    def __init__(self, origin: Origin, start: int, stop: int, raw: dict[str, Any]) -> None:
+        self.path, self._bytes, self._raw = Path(str(origin)), (origin, start, stop), raw
         with self.opened() as file:
-            super().__init__(path, file.samplerate, file.channels, file.frames)
+            super().__init__(self.path, file.samplerate, file.channels, file.frames)
 
     @contextmanager
     def opened(self) -> Iterator[soundfile.SoundFile]:
         try:
-            with _sound_file(self.path, *self._bytes, **self._raw) as sound:
+            with _sound_file(*self._bytes, **self._raw) as sound:
                 yield sound
         except soundfile.LibsndfileError as error:
-            raise self.fail(f"truncated or damaged: {error.error_string}") from error
-        except OSError as error:
-            raise self.fail(f"cannot be read: {error.strerror}") from error
+            cause = "it ends before the length in its header" if "psf_fseek" in str(error) else error.error_string
+            raise self.fail(f"truncated or damaged: {cause}") from error
 
     def pieces(self, spans: Iterable[slice]) -> Iterator[Tensor]:
         with self.opened() as file:
@@ -58,12 +61,12 @@ class Seekable(Source):
                 yield self.checked(file.read(span.stop - span.start, "float32", always_2d=True), span)
 
 
-def open_in_place(path: Path, stream: Stream) -> Source | None:
+def open_in_place(origin: Origin, stream: Stream) -> Source | None:
     """`stream` as a source that reads from the file itself, if libsndfile can seek in it."""
     if stream.kind in ("ogg", "mp3", "frames"):  # seeking in these is inexact
         return None
     try:
-        with _sound_file(path, stream.start, stream.stop) as sound:
+        with _sound_file(origin, stream.start, stream.stop) as sound:
             usable = sound.seekable() and not sound.subtype.startswith(("MPEG", "VORBIS", "OPUS"))
             length, channels, subtype = sound.frames, sound.channels, sound.subtype
             little = sound.format in ("WAV", "WAVEX", "W64", "RF64")
@@ -77,10 +80,10 @@ def open_in_place(path: Path, stream: Stream) -> Source | None:
         start = stream.start + stream.samples_from
         if (stream.stop - start) % (channels * _SAMPLE_BYTES[subtype]) > 1:  # one byte may be padding
             raise Unreadable("truncated: it ends in the middle of a sample")
-        return Seekable(path, start, stream.stop, raw | {"endian": endian})
+        return Seekable(origin, start, stream.stop, raw | {"endian": endian})
     if not usable or length >= _UNKNOWN_LENGTH:
         return None
-    source = Seekable(path, stream.start, stream.stop, {})
+    source = Seekable(origin, stream.start, stream.stop, {})
     if stream.kind == "flac" and length:
         source.read(slice(length - 1, length))  # shows at once whether the promised length is there
     return source

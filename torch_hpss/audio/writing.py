@@ -4,18 +4,26 @@ import errno
 import os
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import soundfile
 import torch
 from torch import Tensor
 
+from ..host.slow_steps import slow_step
 from ..ops.checks import HPSSError
+from . import mp3_writing
+from .tags import IN_LIBSNDFILE
 
 RIFF_LIMIT = 2**32 - 2**16
+_FULL_SCALE, _MP3_HEADROOM = 1 - 2**-15, 0.97
+
+Tags = Mapping[str, str]
 
 
 class Format(NamedTuple):
@@ -29,6 +37,7 @@ FORMATS = {
     "wav16": Format(".wav", "PCM_16", 2),
     "wav24": Format(".wav", "PCM_24", 3),
     "flac": Format(".flac", "PCM_24", 3),
+    "mp3": Format(".mp3", "MPEG_LAYER_III", 2),
 }
 
 
@@ -50,7 +59,12 @@ def _system_errors(folder: Path) -> Iterator[None]:
 
 
 def _write(
-    paths: Sequence[Path], pieces: Iterable[Sequence[Tensor]], rate: int, shape: tuple[int, int], form: Format
+    paths: Sequence[Path],
+    pieces: Iterable[Sequence[Tensor]],
+    rate: int,
+    shape: tuple[int, int],
+    form: Format,
+    tags: Tags,
 ) -> tuple[float, float]:
     """Write the files side by side, and return their lowest and highest samples."""
     container = "FLAC" if form.suffix == ".flac" else "RF64" if shape[0] * shape[1] * form.width > RIFF_LIMIT else "WAV"
@@ -62,6 +76,8 @@ def _write(
             )
             for path in paths
         ]
+        for file, name in product(files, [name for name in IN_LIBSNDFILE if name in tags]):
+            setattr(file, IN_LIBSNDFILE[name], tags[name])
         for piece in pieces:
             for file, samples in zip(files, piece, strict=True):
                 frames = samples.numpy().T
@@ -74,25 +90,55 @@ def _write(
 
 
 def write_stems(
-    paths: Sequence[Path], pieces: Iterable[Sequence[Tensor]], rate: int, shape: tuple[int, int], name: str = "wav"
+    paths: Sequence[Path],
+    pieces: Iterable[Sequence[Tensor]],
+    rate: int,
+    shape: tuple[int, int],
+    name: str = "wav",
+    *,
+    tags: Tags | None = None,
+    bitrate: int | None = None,
 ) -> float:
     """Write (channel, time) stems of `shape` that arrive in `pieces`. Returns the one gain that kept all unclipped."""
-    form = FORMATS[name]
+    form, tags = FORMATS[name], tags or {}
     if form.suffix == ".flac" and (shape[0] > 8 or rate > 655350):
         raise HPSSError(f"FLAC holds at most 8 channels at 655350 Hz, not {shape[0]} at {rate} Hz; write WAV")
+    if form.suffix == ".mp3":
+        bitrate = mp3_writing.bitrate_for(rate, shape[0], bitrate)
     if form.subtype == "FLOAT":
-        _write(paths, pieces, rate, shape, form)
+        _write(paths, pieces, rate, shape, form, tags)
         return 1.0
     # The gain is known only after the last piece, so the stems wait on disk as floats.
     floats = [path.with_name(path.name + ".float") for path in paths]
-    lowest, highest = _write(floats, pieces, rate, shape, FORMATS["wav"])
-    fits = lowest >= -1 and highest <= 1 - 2.0 ** (1 - 8 * form.width)  # integers reach one step further down than up
-    gain = 1.0 if fits else (1 - 2**-15) / max(highest, -lowest)
-    blocks = zip(*(soundfile.blocks(native_name(path), 2**18, dtype="float32", always_2d=True) for path in floats))
-    _write(paths, ([torch.from_numpy(block.T) * gain for block in group] for group in blocks), rate, shape, form)
-    for path in floats:
-        path.unlink()
-    return gain
+    try:
+        lowest, highest = _write(floats, pieces, rate, shape, FORMATS["wav"], {})
+        fits = lowest >= -1 and highest <= 1 - 2.0 ** (1 - 8 * form.width)  # integers reach a step further down than up
+        gain = 1.0 if fits else _FULL_SCALE / max(highest, -lowest)
+        if form.suffix == ".mp3" and bitrate:
+            with slow_step("encoding MP3"):
+                return _as_mp3(paths, floats, gain, rate, shape[0], bitrate, tags)
+        blocks = zip(*(_blocks(path, gain) for path in floats))
+        _write(paths, ([torch.from_numpy(block.T) for block in group] for group in blocks), rate, shape, form, tags)
+        return gain
+    finally:
+        for path in floats:
+            path.unlink(missing_ok=True)
+
+
+def _blocks(path: Path, gain: float) -> Iterator[np.ndarray]:
+    return (block * gain for block in soundfile.blocks(native_name(path), 2**18, dtype="float32", always_2d=True))
+
+
+def _as_mp3(
+    paths: Sequence[Path], floats: Sequence[Path], gain: float, rate: int, channels: int, bitrate: int, tags: Tags
+) -> float:
+    """Encode them all, and again at a lower gain for as long as one would clip when decoded. Returns that gain."""
+    while True:
+        for path, source in zip(paths, floats):
+            mp3_writing.encode(path, _blocks(source, gain), rate, channels, bitrate, tags)
+        if (peak := max(map(mp3_writing.decoded_peak, paths))) <= _FULL_SCALE:
+            return gain
+        gain *= _MP3_HEADROOM / peak
 
 
 def write_audio(path: Path, samples: Tensor, rate: int) -> None:

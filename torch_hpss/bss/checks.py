@@ -8,7 +8,7 @@ from ..ops.checks import MAX_CHANNELS, HPSSError, check_tensor
 
 def check_channels(name: str, channels: int, *, pair_only: bool) -> None:
     if channels < 2:
-        raise HPSSError(f"{name} needs two channels, got 1; for one channel use the method 'music'")
+        raise HPSSError(f"{name} needs two channels, got 1; for one channel use the method 'neural'")
     if pair_only and channels > 2:
         raise HPSSError(f"{name} needs exactly two channels, got {channels}; pick a pair, or use 'auxiva' or 'ilrma'")
     if channels > MAX_CHANNELS:

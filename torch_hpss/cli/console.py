@@ -1,5 +1,6 @@
 """What the commands share: their common flags, the progress bar, tables, and the exit status."""
 
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,13 +14,21 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..formats.file_lists import read_file_list
 from ..formats.tables import cell_text, spelled_out
-from ..registry import LARGE_MODELS, METHODS
+from ..host.errors import HPSSError
 from ..runs.outcome import Event, Outcome, Progress, UsageError
-from ..runs.team import place
 
-METHOD_NAMES = ", ".join([*METHODS, *LARGE_MODELS]) + "; or package.module:factory, which runs that code of yours"
-Inputs = Annotated[list[Path], typer.Argument(metavar="FILE_OR_FOLDER", help="Audio files, or folders to search.")]
+METHOD_NAMES = (
+    "neural (the default), music, median, array, or another that `torch-hpss methods` lists; "
+    "or package.module:factory, which runs that code of yours"
+)
+Inputs = Annotated[
+    list[Path] | None, typer.Argument(metavar="FILE_OR_FOLDER", help="Audio files, or folders to search.")
+]
+FilesFrom = Annotated[
+    Path | None, typer.Option(metavar="LIST", help="A text file that names an input on each line, or - for a pipe.")
+]
 Dataset = Annotated[
     Path, typer.Argument(metavar="DATASET", help="MUSDB18, DSD100, MoisesDB, Slakh, or folders of stems.")
 ]
@@ -40,6 +49,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files in O
 Readers = Annotated[int | None, typer.Option(metavar="N", help="Threads that read. By default one a core, up to 8.")]
 Writers = Annotated[int | None, typer.Option(metavar="N", help="Threads that write. By default one a core, up to 8.")]
 
+_PIPE = Path("-")
 errors = Console(stderr=True, soft_wrap=True)
 
 
@@ -50,6 +60,27 @@ def plain(value: object) -> Text:
 
 def say(message: object) -> None:
     errors.print(plain(message))
+
+
+def all_inputs(given: Sequence[Path] | None, files_from: Path | None) -> list[Path]:
+    """Those given as arguments, and those of a list. A lone `-` stands for `--files-from -`."""
+    from ..runs.team import place
+
+    inputs, lists = [path for path in given or () if path != _PIPE], [files_from] if files_from else []
+    if _PIPE in (given or ()) and files_from != _PIPE:
+        lists.append(_PIPE)
+    if _PIPE in lists and place().size > 1:
+        raise UsageError("several processes cannot share a pipe; put the list in a file, and give --files-from FILE")
+    if not inputs and not lists:
+        raise UsageError("no input: give audio files or folders, or a list of them with --files-from")
+    try:
+        for path in lists:
+            if path == _PIPE and sys.stdin.isatty():
+                say("reading the names of the inputs, one on each line; end with Ctrl-D")
+            inputs += read_file_list(sys.stdin.buffer if path == _PIPE else path)
+    except HPSSError as error:
+        raise UsageError(str(error)) from error
+    return inputs
 
 
 def assignments(flag: str, given: Iterable[str] | None) -> dict[str, str]:
@@ -66,24 +97,30 @@ def method_options(given: Iterable[str] | None) -> dict[str, Any]:
 
 def speaks_for_all() -> bool:
     """Under torchrun the first process reports for the team. Under srun, each has only its own share to report."""
+    from ..runs.team import place
+
     return place().rank == 0 or place().by_srun
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Progress]:
-    """A bar on a terminal, and a line for every tenth of a long job in a log. Messages are printed once each."""
-    columns = (bars.TextColumn(title), bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn())
+    """A bar on a terminal, and in a log a line for every tenth of the job. Messages are printed once each."""
+    columns = (
+        *(bars.TextColumn(title), bars.BarColumn(), bars.TaskProgressColumn()),
+        *(bars.MofNCompleteColumn(), bars.TimeRemainingColumn()),
+    )
     with bars.Progress(*columns, console=errors, disable=not (errors.is_terminal and speaks_for_all())) as bar:
         task, last, tenth = bar.add_task(title, total=None), None, 0
 
         def show(event: Event) -> None:
             nonlocal last, tenth
-            bar.update(task, completed=event.done, total=event.total)
+            completed = event.done + event.under_way
+            bar.update(task, completed=completed, total=event.total)
             if event.message and event.message != last:
                 say(last := event.message)
-            if not errors.is_terminal and event.total >= 100 and 10 * event.done // event.total > tenth:
-                tenth = 10 * event.done // event.total
-                say(f"{title} {event.done}/{event.total}")
+            if not errors.is_terminal and event.total and 10 * completed // event.total > tenth:
+                tenth = int(10 * completed // event.total)
+                say(f"{title} {event.done}/{event.total} ({completed / event.total:.0%})")
 
         yield show
 
@@ -99,14 +136,14 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     console.print(plain(title), table)
 
 
-def finish(outcome: Outcome, out: Path, unit: str = "") -> None:
-    """Say how it went, and exit with 1 if any input failed. `unit` says what is counted, if that is not files."""
+def finish(outcome: Outcome, out: Path, counts: str | None = None) -> None:
+    """Say how it went, and exit with 1 if any input failed. `counts` is for a job that does not count files."""
     if speaks_for_all() and outcome.passed_over:
         commonest = Counter(outcome.passed_over).most_common(6)
         kinds = ", ".join(f"{count} {suffix or 'with no extension'}" for suffix, count in commonest)
         say(f"passed over {sum(outcome.passed_over.values())} file(s) that are not audio: {kinds}")
     if speaks_for_all():
-        counts = f"{outcome.done} done, {outcome.skipped} already there, {len(outcome.failures)} failed"
-        say(f"{unit}{counts}; results in {out}")
+        counts = counts or f"{outcome.done} done, {outcome.skipped} already there, {len(outcome.failures)} failed"
+        say(f"{counts}; results in {out}")
     if outcome.failures:
         raise typer.Exit(1)

@@ -1,5 +1,6 @@
 """`torch-hpss demo`."""
 
+from ..host.slow_steps import slow_step
 from .console import Out, Overwrite, print_table, say
 
 
@@ -7,9 +8,8 @@ def demo(out: Out, overwrite: Overwrite = False) -> None:
     """Synthesise a short song, separate it and score it."""
     from ..jobs.demo import demo as run
 
-    rows = (
-        [label, parts["harmonic"]["SDR"], parts["percussive"]["SDR"]]
-        for label, parts in run(out, overwrite=overwrite).items()
-    )
+    with slow_step("making, separating and scoring the demo song"):
+        scores = run(out, overwrite=overwrite)
+    rows = ([label, parts["harmonic"]["SDR"], parts["percussive"]["SDR"]] for label, parts in scores.items())
     print_table("SDR in dB on the demo song", ["method", "harmonic", "percussive"], rows)
     say(f"Listen to mixture.wav, harmonic.wav and percussive.wav in {out}, and look at spectrograms.png.")

@@ -2,13 +2,13 @@
 
 import typer
 
-from ..kernels.backends import kernels_in_use
 from .console import Device, print_table, say
 
 
 def doctor(device: Device = None) -> None:
     """Show versions, devices and kernels; check each layer on a device against the CPU, and time it."""
     from ..jobs.doctor import LEAST_GRADIENT_DB, LEAST_OUTPUT_DB, SECONDS, check_layers, devices, versions
+    from ..kernels.backends import kernels_in_use
     from ..runs.devices import choose_device
 
     chosen = choose_device(device)

@@ -10,16 +10,22 @@ from . import console
 
 
 def drums(
-    inputs: console.Inputs,
     out: console.Out,
+    inputs: console.Inputs = None,
+    files_from: console.FilesFrom = None,
+    drum: Annotated[list[str] | None, Option(metavar="NAME", help="Find cymbal or tom as well. Repeatable.")] = None,
     method: Annotated[
-        str, Option(metavar="NAME", help="default, a network; adaptive, with no weights; paper; or seed.")
+        str, Option(metavar="NAME", help="default or neural, a network; adaptive, with no weights; paper; or seed.")
     ] = "default",
-    seed: Annotated[list[str] | None, Option(metavar="DRUM=FILE", help="A one-shot for hihat, kick or snare.")] = None,
+    network_version: Annotated[
+        int | None, Option(metavar="N", help="1 or 2. By default the one that OUT was begun with, or else the latest.")
+    ] = None,
+    seed: Annotated[list[str] | None, Option(metavar="DRUM=FILE", help="A recording of one hit of a drum.")] = None,
     annotations: Annotated[
         Path | None, Option(metavar="PATH", help="Score against this file, or folder of them.")
     ] = None,
     midi: Annotated[bool, Option("--midi", help="Also write drums.mid.")] = False,
+    tempo: Annotated[float | None, Option(metavar="BPM", help="Write drums.mid at this tempo, and not at 120.")] = None,
     clicks: Annotated[bool, Option("--clicks", help="Also write clicks.wav.")] = False,
     picture: Annotated[bool, Option("--picture", help="Also write hits.png, of the first 30 s.")] = False,
     include: console.Include = None,
@@ -29,14 +35,18 @@ def drums(
     overwrite: console.Overwrite = False,
 ) -> None:
     """Find the hi-hat, kick and snare hits in each audio file."""
+    paths = console.all_inputs(inputs, files_from)
     with console.progress_bar("listening") as progress:
         outcome = jobs.drums(
-            inputs,
+            paths,
             out,
             method=method,
+            extra_drums=drum or (),
+            version=network_version,
             seeds=console.assignments("--seed", seed),
             annotations=annotations,
             midi=midi,
+            tempo=tempo,
             clicks=clicks,
             picture=picture,
             include=include,

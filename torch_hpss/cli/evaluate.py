@@ -15,7 +15,9 @@ _ROOM_HELP = "Mix through a room: 'simulated', or give it twice, with the harmon
 def evaluate(
     dataset: console.Dataset,
     out: console.Out,
-    method: Annotated[list[str] | None, Option(metavar="NAME", help=f"Repeatable: {console.METHOD_NAMES}.")] = None,
+    method: Annotated[
+        list[str] | None, Option(metavar="NAME", help=f"Repeatable. One of {console.METHOD_NAMES}.")
+    ] = None,
     options: console.Options = None,
     weights: console.Weights = None,
     estimates: Annotated[list[Path] | None, Option(metavar="DIR", help="Another tool's stems for each song.")] = None,
@@ -53,13 +55,17 @@ def evaluate(
             overwrite=overwrite,
             progress=progress,
         )
-    unit = "scores of one row on one song: "
+    counts = f"scored no songs, {len(outcome.failures)} failed"
     if outcome.summary:
         _print(outcome.summary)
         rows, total = outcome.summary["methods"].values(), outcome.summary["song_count"]
         count = len({name for row in rows for name in row["songs"]})
-        unit = f"scored {count if count == total else f'{count} of {total}'} song(s) in {len(rows)} rows; {unit}"
-    console.finish(outcome, out, unit)
+        counts = f"scored {count if count == total else f'{count} of {total}'} song{'s' * (total != 1)}"
+        if outcome.skipped:
+            counts += f", with {'some' if outcome.done else 'all'} scores kept from an earlier run"
+        if outcome.failures:
+            counts += f", {len(outcome.failures)} failed"
+    console.finish(outcome, out, counts)
 
 
 def _print(summary: dict[str, Any]) -> None:

@@ -1,12 +1,16 @@
-"""The `torch-hpss` program."""
+"""The `torch-hpss` program. No module of `cli` imports torch at its top, so that `--help` answers at once."""
 
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from functools import cache, wraps
+from importlib import import_module
+from typing import Annotated, Any
 
 import typer
 
 from .. import __version__
-from ..ops.checks import HPSSError
+from ..host.errors import HPSSError
+from ..host.slow_steps import listening, slow_step
 from ..runs.outcome import UsageError, is_disk_full
 from .console import say
 from .demo import demo
@@ -26,8 +30,21 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _with_slow_steps(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        with listening(cache(say)):  # each is said once
+            with slow_step("loading PyTorch"):
+                import_module("..registry", __package__)
+            command(**arguments)
+
+    return run
+
+
 for command in (demo, separate, evaluate, train, drums, methods, doctor):
-    app.command()(command)
+    app.command()(_with_slow_steps(command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -7,8 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..ops.checks import HPSSError, one_of
-from ..registry import LARGE_MODELS, METHODS, default_options, large_model
+from ..host.errors import HPSSError
 from ..runs.outcome import UsageError
 
 _RATE = 44100
@@ -16,6 +15,8 @@ _RATE = 44100
 
 def methods(name: Annotated[str | None, typer.Argument(help="One method, to explain its options.")] = None) -> None:
     """List the methods, with their uses, options and defaults."""
+    from ..ops.checks import one_of
+    from ..registry import LARGE_MODELS, METHODS, default_options, large_model
     from ..runs.methods import FOR_PYTHON
 
     try:

@@ -11,17 +11,20 @@ from . import console
 
 
 def separate(
-    inputs: console.Inputs,
     out: console.Out,
-    method: Annotated[
-        str | None, Option(metavar="NAME", help=f"One of {console.METHOD_NAMES}. By default neural.")
-    ] = None,
+    inputs: console.Inputs = None,
+    files_from: console.FilesFrom = None,
+    method: Annotated[str | None, Option(metavar="NAME", help=f"One of {console.METHOD_NAMES}.")] = None,
     options: console.Options = None,
     weights: console.Weights = None,
     config: console.ConfigFile = None,
     format: Annotated[
-        str | None, Option(metavar="F", help="wav (32-bit float, the default), wav16, wav24 or flac.")
+        str | None, Option(metavar="F", help="wav (32-bit float, the default), wav16, wav24, flac or mp3.")
     ] = None,
+    bitrate: Annotated[
+        str | None, Option(metavar="KBPS", help="For mp3. By default 320, or the most that the sample rate allows.")
+    ] = None,
+    only: Annotated[str | None, Option(metavar="PART", help="Write just this part, such as percussive.")] = None,
     sample_rate: Annotated[int | None, Option(metavar="HZ", help="Resample to this rate first.")] = None,
     channels: Annotated[str | None, Option(metavar="1,2", help="Use only these channels, counting from 1.")] = None,
     remix_db: Annotated[
@@ -36,15 +39,20 @@ def separate(
     """Write harmonic and percussive stems for each audio file."""
     if channels is not None and not re.fullmatch(r"\d+(, *\d+)*", channels):
         raise UsageError(f"--channels takes numbers such as 1,2, got {channels!r}")
+    if bitrate is not None and not re.fullmatch(r"\d{1,9}[kK]?", bitrate):
+        raise UsageError(f"--bitrate takes kbit/s, such as 192, got {bitrate!r}")
+    paths = console.all_inputs(inputs, files_from)
     with console.progress_bar("separating") as progress:
         outcome = jobs.separate(
-            inputs,
+            paths,
             out,
             method=method,
             options=console.method_options(options),
             weights=weights,
             config=config,
             format=format,
+            bitrate=int(bitrate.rstrip("kK")) if bitrate else None,
+            only=only,
             sample_rate=sample_rate,
             channels=[int(number) for number in channels.split(",")] if channels else None,
             remix_db=remix_db,

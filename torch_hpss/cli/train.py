@@ -28,6 +28,10 @@ def train(
     ] = None,
     config: console.ConfigFile = None,
     steps: Annotated[int | None, Option(metavar="N", help="Steps in all; 1000 by default. Raise it to go on.")] = None,
+    learning_rate: Annotated[
+        float | None, Option(metavar="R", help="By default 0.0005 to fine-tune neural, and otherwise 0.003.")
+    ] = None,
+    batch_size: Annotated[int | None, Option(metavar="N", help="Clips in each step; 4 by default.")] = None,
     device: console.Device = None,
 ) -> None:
     """Train a method on songs whose stems are known, on plain songs with a teacher, or on a corpus."""
@@ -43,6 +47,8 @@ def train(
                 teacher=teacher,
                 teacher_options=console.method_options(options),
                 steps=steps,
+                learning_rate=learning_rate,
+                batch_size=batch_size,
                 device=device,
                 progress=progress,
             )
@@ -58,6 +64,6 @@ def _verdict(history: list[list[float]], weights: Path) -> str:
     if step == history[0][0]:
         return (
             f"training never improved on its starting validation SDR of {start:.2f} dB, so {weights} holds only the "
-            "starting weights; try more songs, more steps or a lower learning_rate"
+            "starting weights; try more songs, more steps or a lower --learning-rate"
         )
     return f"validation SDR {start:.2f} dB at the start and {best:.2f} dB at step {step}; use --weights {weights}"

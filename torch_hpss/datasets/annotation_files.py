@@ -29,8 +29,10 @@ class AnnotationFiles:
                 self._songs[self._find(below)].append(below)
         self._titles = {path: {song.stem.casefold() for song in songs} for path, songs in self._songs.items()}
 
-    def onsets(self, below: PurePosixPath, seconds: float, warn: Callable[[str], object]) -> dict[str, list[float]]:
-        """Each drum's annotated times, for the input at `below`, which lasts `seconds`."""
+    def onsets(
+        self, below: PurePosixPath, drums: Sequence[str], seconds: float, warn: Callable[[str], object]
+    ) -> dict[str, list[float]]:
+        """The annotated times of `drums`, for the input at `below`, which lasts `seconds`."""
         if (path := self._find(below)) is None:
             folder, stem = self._root / below.parent, below.stem
             raise HPSSError(f"no annotations: {folder} has no {stem}.txt, {stem}.csv, onsets.txt or onsets.csv")
@@ -38,7 +40,7 @@ class AnnotationFiles:
             raise HPSSError(
                 f"{path} lies beside {len(titles)} songs, and cannot be for them all; name each file after its song"
             )
-        onsets = read_annotations(path, warn)
+        onsets = read_annotations(path, warn, drums)
         times = [time for drum_times in onsets.values() for time in drum_times]
         if late := [time for time in times if time > seconds + _SLACK_SECONDS]:
             problem = f"{path}: {len(late)} of its {len(times)} onsets lie past the audio's end at {seconds:.1f} s"

@@ -4,7 +4,7 @@ import csv
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..drums.seeds import DRUMS
@@ -15,7 +15,9 @@ _NAMES = {
     "hihat": "hh hihat hihats hat chh ohh phh closedhihat openhihat pedalhihat",
     "kick": "kd bd kick kickdrum bassdrum",
     "snare": "sd snare snaredrum",
-    "": "cy ot tt cymbal cymbals tom toms other ride crash",
+    "cymbal": "cy cymbal cymbals ride crash ridecymbal crashcymbal",
+    "tom": "tt tom toms floortom",
+    "other": "ot other",
 }
 _LABELS = {label: drum for drum, labels in _NAMES.items() for label in labels.split()}
 _TIME_HEADS, _LABEL_HEADS = ("time", "onset", "sec", "start"), ("drum", "label", "class", "instrument", "type")
@@ -39,8 +41,10 @@ def _cells(line: str) -> list[str]:
     return [cell.strip().strip("\"'") for cell in cells]
 
 
-def read_annotations(path: Path, warn: Callable[[str], object] | None = None) -> dict[str, list[float]]:
-    """Each drum's ascending onset times. Other instruments are passed over, and unknown labels reported to `warn`."""
+def read_annotations(
+    path: Path, warn: Callable[[str], object] | None = None, wanted: Sequence[str] = DRUMS
+) -> dict[str, list[float]]:
+    """The ascending onset times of each drum `wanted`. Labels that name no instrument are reported to `warn`."""
     onsets: dict[str, list[float]] = {drum: [] for drum in _NAMES}
     columns: tuple[int, int] | None = None
     unknown: list[str] = []
@@ -67,7 +71,7 @@ def read_annotations(path: Path, warn: Callable[[str], object] | None = None) ->
             raise HPSSError(f"{path}: line {number} is ambiguous: {line.strip()!r}; add a header row that names time")
         if label in drums:
             onsets[_LABELS[_letters(cells[label])]].append(float(cells[time].replace(",", ".")))
-        elif near := difflib.get_close_matches(_letters(cells[label]), DRUMS, 1, 0.8):
+        elif near := difflib.get_close_matches(_letters(cells[label]), wanted, 1, 0.8):
             raise HPSSError(f"{path}: line {number} has the unknown label {cells[label]!r}; did you mean {near[0]!r}?")
         else:
             unknown.append(cells[label])
@@ -77,7 +81,7 @@ def read_annotations(path: Path, warn: Callable[[str], object] | None = None) ->
         warn(f"{path}: passed over {len(unknown)} line(s) with unknown labels, such as {unknown[0]!r}")
     if not started and columns is None:
         raise HPSSError(f"{path}: holds no onsets; each line should hold a time in seconds and a drum")
-    return {drum: sorted(times) for drum, times in onsets.items() if drum}
+    return {drum: sorted(onsets[drum]) for drum in wanted}
 
 
 def _header(path: Path, cells: list[str]) -> tuple[int, int] | None:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..audio.discovery import LOSSLESS, Folders, list_audio
-from ..audio.reading import is_dead_link, open_audio, why_dead
+from ..audio.origins import is_dead_link, why_dead
+from ..audio.reading import open_audio
 from ..ops.checks import HPSSError
 from .catalogues import Layout, layout_of, listed_stems
 from .parts import Parts, StemFile, choose_parts

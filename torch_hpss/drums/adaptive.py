@@ -106,8 +106,8 @@ def detect(waveform: Tensor, sample_rate: int, seeds: dict[str, Tensor]) -> dict
     """The hits in (channel, time), from each drum's one-shot."""
     analysis, found = analyse(waveform, sample_rate), {}
     others = waveform.new_zeros(0, dtype=torch.float64)
-    for drum, shape in SHAPES.items():
-        evidence = gather(analysis, drum, templates.seed_template(seeds[drum], sample_rate, shape.frames))
-        found[drum] = decide(evidence, RULES[drum], others)
+    for drum, rule in RULES.items():
+        evidence = gather(analysis, drum, templates.seed_template(seeds[drum], sample_rate, SHAPES[drum].frames))
+        found[drum] = decide(evidence, rule, others)
         others = torch.cat([others, found[drum].times])
     return found

@@ -1,7 +1,7 @@
 """The drum detector as a module, and its way through long audio."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -12,30 +12,35 @@ from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from ..ops.levels import full_precision, peak_scale, widen
 from ..ops.precision import float64_device
-from . import adaptive, neural, paper
+from . import adaptive, paper
 from .candidates import Hits
-from .seeds import DRUMS, synthesise_drum
+from .neural import hits as neural
+from .seeds import DRUMS, EXTRA_DRUMS, synthesise_drum
 
 METHODS = ("default", "adaptive", "paper", "seed")
 SECTION_SECONDS, MARGIN_SECONDS = 90, 2
+_ORDER = (*DRUMS, *EXTRA_DRUMS)
 _SEAM_SECONDS = 0.01
 """Sections differ a little on a hit's time, so each claims this much past its core, or a hit could fall between."""
 
 
 class DrumDetector(nn.Module):
-    """Find hi-hat, kick and snare hits, and adapt one template of each drum to the song.
+    """Find hi-hat, kick and snare hits, and on request cymbals and toms. It adapts a template of each to the song.
 
     Unlike the separating layers it has no gradient, and it reads the number of hits on the host. Audio longer than 90 s
     is taken in sections, each with its own templates; the template returned is that of the busiest section.
 
     Args:
         sample_rate: Of the song and the seeds.
-        method: "default", a trained network, which may improve between releases; "adaptive", template matching with no
-            weights; "paper", adaptation and thresholds as published; or "seed", its baseline without adaptation.
+        method: "default" or "neural", a trained network; "adaptive", template matching with no weights; "paper",
+            adaptation and thresholds as published; or "seed", its baseline without adaptation.
+        extra_drums: Any of "cymbal" and "tom", to find as well. Only version 2 of the network knows them.
+        version: Of the network, 1 or 2. By default the latest, so results may improve between releases.
         seeds: A one-shot waveform for any of the drums, from which its template starts in place of the synthesised one.
 
     Returns:
-        When called on one song, (time,) or (channel, time), a dict from "hihat", "kick" and "snare" to `Hits`.
+        When called on one song, (time,) or (channel, time), a dict from "hihat", "kick", "snare" and each of
+        `extra_drums` to its `Hits`.
 
     Examples:
         >>> import torch, torch_hpss
@@ -45,16 +50,45 @@ class DrumDetector(nn.Module):
         ['hihat', 'kick', 'snare']
     """
 
-    def __init__(self, *, sample_rate: int, method: str = "default", seeds: Mapping[str, Tensor] | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        sample_rate: int,
+        method: str = "default",
+        extra_drums: str | Iterable[str] = (),
+        version: int | None = None,
+        seeds: Mapping[str, Tensor] | None = None,
+    ) -> None:
         super().__init__()
-        self.sample_rate, self.method = checks.rate(sample_rate), checks.one_of("method", method, METHODS)
+        self.sample_rate = checks.rate(sample_rate)
+        self.method = checks.one_of("method", "default" if method == "neural" else method, METHODS)
+        self.version = neural.LATEST_VERSION if self.method == "default" else None
+        if self.version is None:
+            checks.refuse_unused({"version": version}, f"on the method {method!r}, which has no network")
+        elif version is not None:
+            self.version = checks.check_int("version", version, 1, neural.LATEST_VERSION)
         with torch.device("cpu"):  # they are no part of the state, so they must be real even under the meta device
-            self.seeds = {drum: synthesise_drum(drum, self.sample_rate) for drum in DRUMS}
+            self.seeds = {drum: synthesise_drum(drum, self.sample_rate) for drum in self._drums(extra_drums)}
         for drum, sound in (seeds or {}).items():
-            channels = _as_channels(sound, f"the {checks.one_of('drum', drum, DRUMS)} seed")
+            if drum in EXTRA_DRUMS and drum not in self.seeds:
+                raise HPSSError(f"there is a {drum} seed, but the {drum} is not among the drums asked for")
+            channels = _as_channels(sound, f"the {checks.one_of('drum', drum, self.seeds)} seed")
             if not channels.any():
                 raise HPSSError(f"the {drum} seed is silent")
             self.seeds[drum] = channels[channels.abs().amax(1).argmax()] / peak_scale(channels, 2)[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Releases that had only version 1 did not record it.
+        super().__setstate__({"version": 1 if state["method"] == "default" else None} | state)
+
+    def _drums(self, extra: str | Iterable[str]) -> list[str]:
+        names = [extra] if isinstance(extra, str) or not isinstance(extra, Iterable) else extra
+        asked = {checks.one_of("drum", drum, _ORDER) for drum in names}
+        added = [drum for drum in EXTRA_DRUMS if drum in asked]
+        if added and self.version in (None, 1):
+            which = "version 1 of the network" if self.version else f"the method {self.method!r}"
+            raise HPSSError(f"{which} cannot find the {added[0]}; the default method, from version 2 on, can")
+        return [*DRUMS, *added]
 
     def reset_parameters(self) -> None:
         """There is nothing to restore, since its networks are no part of its state."""
@@ -101,15 +135,15 @@ class DrumDetector(nn.Module):
         with torch.no_grad(), full_precision(piece), cpu_by_default():
             piece = (piece / peak_scale(piece, 2)).to(float64_device(piece.device))  # times are float64
             seeds = {drum: sound.to(piece) for drum, sound in self.seeds.items()}
-            if self.method == "default":
-                return neural.detect(piece, self.sample_rate, seeds)
+            if self.version:
+                return neural.detect(piece, self.sample_rate, seeds, self.version)
             if self.method == "adaptive":
                 return adaptive.detect(piece, self.sample_rate, seeds)
             return paper.detect(piece, self.sample_rate, seeds, adaptation=self.method == "paper")
 
 
 def join_sections(sections: list[dict[str, Hits]]) -> dict[str, Hits]:
-    return {drum: _join([section[drum] for section in sections]) for drum in DRUMS}
+    return {drum: _join([section[drum] for section in sections]) for drum in sorted(sections[0], key=_ORDER.index)}
 
 
 def _as_channels(waveform: Tensor, name: str) -> Tensor:

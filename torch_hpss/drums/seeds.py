@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 DRUMS = ("hihat", "kick", "snare")
+EXTRA_DRUMS = ("cymbal", "tom")
+"""Those that are found on request."""
 
 
 def _noise(times: Tensor, sample_rate: int, low: float, high: float) -> Tensor:
@@ -18,7 +20,7 @@ def _noise(times: Tensor, sample_rate: int, low: float, high: float) -> Tensor:
 
 
 def synthesise_drum(drum: str, sample_rate: int) -> Tensor:
-    """0.4 s of one of `DRUMS`, with a peak of 1."""
+    """0.4 s of one of `DRUMS` or `EXTRA_DRUMS`, with a peak of 1."""
     times = torch.arange(int(0.4 * sample_rate), dtype=torch.float64) / sample_rate
 
     def decay(seconds: float) -> Tensor:
@@ -30,6 +32,11 @@ def synthesise_drum(drum: str, sample_rate: int) -> Tensor:
     elif drum == "snare":  # the head's two lowest modes, and the wires
         sound = (torch.sin(2 * math.pi * 190 * times) + 0.5 * torch.sin(2 * math.pi * 330 * times)) * decay(0.035)
         sound += 0.5 * _noise(times, sample_rate, 250, 4000) * decay(0.045)
+    elif drum == "tom":  # higher than the kick, and it rings on
+        sound = torch.sin(2 * math.pi * (115 * times + 40 * 0.05 * (1 - decay(0.05)))) * decay(0.09)
+        sound += 0.08 * _noise(times, sample_rate, 400, 2500) * decay(0.01)
+    elif drum == "cymbal":
+        sound = _noise(times, sample_rate, 3000, 9000) * decay(0.3)
     else:
         sound = _noise(times, sample_rate, 6000, 14000) * decay(0.025)
     return (sound / sound.abs().max()).float()

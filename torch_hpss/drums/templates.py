@@ -24,7 +24,10 @@ SHAPES = {
     "kick": Shape((40, 150), 7, 0.12),
     "snare": Shape((150, 1000), 3, 0.2),
     "hihat": Shape((6000, 16000), 4, 0.3),
+    "cymbal": Shape((3000, 16000), 4, 0.3),
+    "tom": Shape((70, 400), 7, 0.3),
 }
+_METAL = ("hihat", "cymbal")
 
 
 class Spectra(NamedTuple):
@@ -36,8 +39,8 @@ class Spectra(NamedTuple):
     step: float
 
     def of(self, drum: str) -> Tensor:
-        """Little but drums lies above 6 kHz, and there a separator would only cut the hi-hat's decay."""
-        return self.mixture if drum == "hihat" else self.percussive
+        """Little but drums lies in the treble, and there a separator would only cut their decay."""
+        return self.mixture if drum in _METAL else self.percussive
 
 
 class Adapted(NamedTuple):
@@ -103,7 +106,7 @@ def adapt(spectra: Spectra, drum: str, seed: Tensor, starts: Tensor) -> Adapted:
     """Replace `seed` again and again by the median of the candidates, at the frames `starts`, that most contain it."""
     shape, levels = SHAPES[drum], spectra.of(drum)
     bands = between(spectra.hertz, *shape.hertz)
-    if drum == "hihat":  # bands that a lossy codec or resampling emptied say nothing about it
+    if drum in _METAL:  # bands that a lossy codec or resampling emptied say nothing about it
         typical = levels.quantile(0.9, dim=1)
         bands &= typical >= typical[bands].max() - 15
     pieces, template, chosen = segments(levels[bands], starts, shape.frames, SILENCE_DB), seed[bands], starts[:0]

@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-from ..drums.seeds import DRUMS
-
 VERSION = 1
 TOLERANCE_SECONDS = 0.03
 
@@ -43,12 +41,12 @@ def tally(annotated: Sequence[float], detected: Sequence[float], tolerance: floa
     return Tally(matched, len(annotated), len(detected))
 
 
-def drum_scores(songs: Mapping[str, tuple[Onsets, Onsets]]) -> dict[str, Any]:
+def drum_scores(songs: Mapping[str, tuple[Onsets, Onsets]], drums: Sequence[str]) -> dict[str, Any]:
     """What scores.json holds, from each song's annotated and detected onsets."""
     tallies = {
-        name: {drum: tally(truth[drum], found[drum]) for drum in DRUMS} for name, (truth, found) in songs.items()
+        name: {drum: tally(truth[drum], found[drum]) for drum in drums} for name, (truth, found) in songs.items()
     }
-    pooled = {drum: reduce(Tally.plus, (song[drum] for song in tallies.values()), Tally()) for drum in DRUMS}
+    pooled = {drum: reduce(Tally.plus, (song[drum] for song in tallies.values()), Tally()) for drum in drums}
     return {
         "format": "torch_hpss.drum_scores",
         "version": VERSION,

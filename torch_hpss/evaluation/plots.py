@@ -11,7 +11,13 @@ from torch import Tensor
 from ..ops.levels import energy
 from ..ops.stft import STFT, window_size
 
-_DRUM_MARKS = {"kick": (70, "o", "#4dd2ff"), "snare": (400, "s", "#7dff8a"), "hihat": (6000, "v", "white")}
+_DRUM_MARKS = {
+    "kick": (70, "o", "#4dd2ff"),
+    "tom": (160, "D", "#b9a5ff"),
+    "snare": (400, "s", "#7dff8a"),
+    "cymbal": (2500, "*", "#ffe14d"),
+    "hihat": (6000, "v", "white"),
+}
 
 
 def _plain(text: str) -> str:
@@ -48,7 +54,7 @@ def spectrograms(signals: Mapping[str, Tensor], rate: int, hits: Mapping[str, Se
         heights = [min(height, 0.4 * rate)] * len(onsets)
         axes[0].scatter(onsets, heights, 28, colour, marker=marker, edgecolors="black", linewidths=0.6, label=drum)
     if hits:
-        figure.legend(loc="outside upper right", ncols=3, frameon=False)
+        figure.legend(loc="outside upper right", ncols=len(hits), frameon=False)
     axes[-1].set_xlabel("seconds")
     figure.colorbar(mesh, ax=list(axes), label="dB", pad=0.01, aspect=30)
     return figure

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..ops.checks import HPSSError
+from ..host.errors import HPSSError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,11 +17,18 @@ _MARKS = (
 
 
 def read_text(path: Path, *, fallback: str | None = None) -> str:
-    """UTF-8, 16 or 32, with or without a mark, and any line ends. Other bytes need a `fallback` encoding."""
+    return decode_text(read_bytes(path), path, fallback=fallback)
+
+
+def read_bytes(path: Path) -> bytes:
     try:
-        data = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise HPSSError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def decode_text(data: bytes, path: object, *, fallback: str | None = None) -> str:
+    """UTF-8, 16 or 32, with or without a mark, and any line ends. Other bytes need a `fallback` encoding."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:4]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

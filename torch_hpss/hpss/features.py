@@ -87,6 +87,25 @@ class HPSSFeatures(CompiledWhole):
         """Restore the separator's starting values. Call it after `to_empty`."""
         self.separator.reset_parameters()
 
+    def frame_counts(self, lengths: Tensor | list[int]) -> Tensor:
+        """How many frames belong to each item of a padded batch, for a mask or a packed sequence.
+
+        Args:
+            lengths: Each item's number of samples.
+
+        Returns:
+            Whole numbers, with the shape and device of `lengths`.
+
+        Examples:
+            >>> import torch_hpss
+            >>> torch_hpss.HPSSFeatures().frame_counts([16000, 4000])
+            tensor([32,  8])
+        """
+        samples = torch.as_tensor(lengths)
+        if samples.is_floating_point() or samples.is_complex() or samples.dtype == torch.bool:
+            raise HPSSError(f"lengths must be whole numbers of samples, got {samples.dtype}")
+        return torch.where(samples > 0, self.separator.stft.count(samples.long()), 0)
+
     if TYPE_CHECKING:
 
         def __call__(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Tensor: ...

@@ -16,9 +16,10 @@ from ..datasets.annotation_files import AnnotationFiles
 from ..datasets.annotations import read_annotations
 from ..drums.candidates import Hits
 from ..drums.detector import DrumDetector, join_sections
-from ..drums.neural import VERSION as NETWORK_VERSION
+from ..drums.neural.hits import LATEST_VERSION
 from ..drums.seeds import DRUMS
 from ..evaluation.onsets import drum_scores
+from ..formats.manifest import Entry
 from ..formats.midi import clicks, write_midi
 from ..formats.text import write_csv
 from ..host.process import on_cpu_by_default
@@ -33,8 +34,10 @@ from ..runs.outcome import Outcome, PathLike, Progress, UsageError, explain
 from ..runs.run import Run, open_run
 from ..runs.staging import publish
 from ..runs.stamps import stamp
+from ..runs.versions import version_for_folder
 
 _PICTURE_SECONDS, _SEED_SECONDS = 30, 5
+_SLOWEST_TEMPO, _FASTEST_TEMPO = 20, 999
 _IN_MANIFEST = {"default": "neural", "adaptive": "default"}
 """Released manifests say "default" where they mean what is now "adaptive"."""
 _DRAWING = threading.Lock()  # Matplotlib is not thread-safe
@@ -46,9 +49,12 @@ def drums(
     out: PathLike,
     *,
     method: str = "default",
+    extra_drums: str | Iterable[str] = (),
+    version: int | None = None,
     seeds: Mapping[str, PathLike] | None = None,
     annotations: PathLike | None = None,
     midi: bool = False,
+    tempo: float | None = None,
     clicks: bool = False,
     picture: bool = False,
     include: str | None = None,
@@ -58,15 +64,17 @@ def drums(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Outcome:
-    """`torch-hpss drums`: write `onsets.csv`, the hi-hat, kick and snare hits, for each audio file.
+    """`torch-hpss drums`: write `onsets.csv`, with the time of each drum hit, for each audio file.
 
     Args:
         inputs: Audio files, or folders to search.
         out: The output folder. Running again with the same one resumes.
-        method: As in `DrumDetector`.
+        method, extra_drums: As in `DrumDetector`.
+        version: Of the network. By default the one that `out` was begun with, or else the latest.
         seeds: For any of the drums, a file with one hit of it.
         annotations: A file of true onsets, or a folder of them, to score against.
         midi, clicks, picture: Also write `drums.mid`, `clicks.wav` or `hits.png`.
+        tempo: Write `drums.mid` with this many beats a minute, so that it lines up in a project of that tempo.
         include: In folders, take only names that match a pattern such as "mixture.*".
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
         readers, writers: Threads that read and that write. By default one of each for a core, up to 8.
@@ -84,19 +92,26 @@ def drums(
         True
     """
     seed_files, paths = {drum: Path(path) for drum, path in (seeds or {}).items()}, as_paths(inputs)
-    detector_for = cache(partial(_detector, method, seed_files))
     try:
-        detector_for(44100)
+        asked = _detector(44100, seed_files, method=method, extra_drums=extra_drums, version=version)
     except HPSSError as error:
         raise UsageError(str(error)) from error
+    names = list(asked.seeds)
+    if tempo is not None and not (isinstance(tempo, int | float) and _SLOWEST_TEMPO <= tempo <= _FASTEST_TEMPO):
+        raise UsageError(f"tempo must be from {_SLOWEST_TEMPO} to {_FASTEST_TEMPO} beats a minute, got {tempo!r}")
     if annotations is not None and not Path(annotations).is_dir():
         if not Path(annotations).exists():
             raise UsageError(f"{annotations}: no such annotation file or folder")
         if len(paths) != 1 or paths[0].is_dir():
             raise UsageError(f"{annotations}: one annotation file goes with one audio file; give a folder for more")
-    settings = {"method": _IN_MANIFEST.get(method, method), "midi": midi, "clicks": clicks, "picture": picture}
-    settings |= {"version": NETWORK_VERSION} if method == "default" else {}
-    settings |= {"seeds": dict(zip(seed_files, stamp(seed_files.values())))}
+    settings: dict[str, Any] = {"method": _IN_MANIFEST.get(asked.method, asked.method), "midi": midi or bool(tempo)}
+    settings |= {"clicks": clicks, "picture": picture, "seeds": dict(zip(seed_files, stamp(seed_files.values())))}
+    # Settings that are not in use are left out, so that the folders of releases that lacked them still resume.
+    settings |= {key: x for key, x in {"extra_drums": names[len(DRUMS) :], "tempo": tempo}.items() if x}
+
+    @cache
+    def detector_for(rate: int) -> DrumDetector:
+        return _detector(rate, seed_files, method=method, extra_drums=names, version=settings.get("version"))
 
     def read(item: Item) -> Generator[_File | Chunk, None, None]:
         run.tracker.skip_if_done([item.task])
@@ -106,15 +121,17 @@ def drums(
         yield from read_chunks(source, detector.cores(source.length), detector.margin)
 
     with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
+        if asked.version:
+            settings["version"] = _version(run, asked.version if "extra_drums" in settings else version)
         items = run.plan("drums", paths, include, settings)
         with run.pipeline() as pipeline:
             for item, values in pipeline.read(run.own_share(items, lambda item: [item.task]), read):
-                pipeline.write(partial(_write, run, item), _detect(run, values))
-        score = None if annotations is None else partial(_score, run, items, Path(annotations))
+                pipeline.write(partial(_write, run, item), _detect(run, item, values))
+        score = None if annotations is None else partial(_score, run, items, names, Path(annotations))
         run.conclude([item.task for item in items], score)
         run.ledger.journal.refresh()
         counts = [run.ledger.result(item.task)["hits"] for item in items if run.ledger.is_done(item.task)]
-        run.outcome.hits = {drum: sum(count[drum] for count in counts) for drum in DRUMS}
+        run.outcome.hits = {drum: sum(count[drum] for count in counts) for drum in names}
     return run.outcome
 
 
@@ -124,17 +141,30 @@ class _File(NamedTuple):
     sha256: str
 
 
-def _detector(method: str, seeds: Mapping[str, Path], rate: int) -> DrumDetector:
+def _version(run: Run, chosen: int | None) -> int:
+    def version_of(entry: Entry) -> int | None:
+        settings = entry.get("settings")
+        version = settings.get("version") if entry["status"] == "done" and isinstance(settings, dict) else None
+        return version if isinstance(version, int) else None
+
+    made_by = map(version_of, run.ledger.entries_of("drums"))
+    version, notes = version_for_folder("the drum network", made_by, chosen, LATEST_VERSION, "--network-version ")
+    run.tracker.warn(*notes if run.team.rank == 0 else ())
+    return version
+
+
+def _detector(rate: int, seeds: Mapping[str, Path], **options: Any) -> DrumDetector:
     sounds = {drum: open_audio(path, rate=rate) for drum, path in seeds.items()}
     heads = {drum: sound.read(slice(0, min(sound.length, _SEED_SECONDS * rate))) for drum, sound in sounds.items()}
-    return DrumDetector(sample_rate=rate, method=method, seeds=heads)
+    return DrumDetector(sample_rate=rate, seeds=heads, **options)
 
 
-def _detect(run: Run, values: Iterator[Any]) -> Iterator[tuple[_File, dict[str, Hits]]]:
+def _detect(run: Run, item: Item, values: Iterator[Any]) -> Iterator[tuple[_File, dict[str, Hits]]]:
     file: _File = next(values)
 
     def detect(chunk: Chunk) -> dict[str, Hits]:
         found = file.detector.in_section(chunk.samples.to(run.device), chunk.span, chunk.core)
+        run.tracker.advance([item.task], chunk.core.stop / file.source.length)
         return {drum: Hits(*(field.cpu() for field in hits)) for drum, hits in found.items()}
 
     sections = [
@@ -153,7 +183,7 @@ def _write(run: Run, item: Item, values: Iterator[tuple[_File, dict[str, Hits]]]
         cells = ((round(time, 4), drum, round(strength, 3)) for time, drum, strength in rows)
         write_csv(stage.path(f"{name}/onsets.csv"), ("time", "drum", "strength"), cells)
         if settings["midi"]:
-            write_midi(stage.path(f"{name}/drums.mid"), hits)
+            write_midi(stage.path(f"{name}/drums.mid"), hits, settings.get("tempo"))
         if settings["clicks"]:
             track = ([clicks(hits, source.rate, span)] for span in spans(source.length, 2**20))
             write_stems([stage.path(f"{name}/clicks.wav")], track, source.rate, (1, source.length))
@@ -173,18 +203,18 @@ def _picture(name: str, source: Source, hits: Mapping[str, Hits]) -> bytes:
         return plots.png(plots.spectrograms({name: head}, source.rate, marks))
 
 
-def _score(run: Run, items: Sequence[Item], annotations: Path) -> dict[str, Any]:
+def _score(run: Run, items: Sequence[Item], names: Sequence[str], annotations: Path) -> dict[str, Any]:
     detected = [run.ledger.out / item.task.name / "onsets.csv" for item in items]
     files, songs = AnnotationFiles(annotations, [item.below for item in items], detected), {}
     for item, onsets in zip(items, detected):
         if not run.ledger.is_done(item.task):
             continue
         try:
-            truth = files.onsets(item.below, _seconds(run, item), run.tracker.warn)
-            songs[item.task.name] = truth, read_annotations(onsets)
+            truth = files.onsets(item.below, names, _seconds(run, item), run.tracker.warn)
+            songs[item.task.name] = truth, read_annotations(onsets, wanted=names)
         except HPSSError as error:
             run.tracker.refuse(explain(item.path, error))
-    summary = drum_scores(songs) | {"song_count": len(items)}
+    summary = drum_scores(songs, names) | {"song_count": len(items)}
     with publish(run.ledger, Task("drum scores", "scores.json", "scores.json")) as stage:
         stage.path("scores.json").write_text(json.dumps(summary, indent=1))
     return summary

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from ..host.process import on_cpu_by_default
+from ..host.slow_steps import slow_step
 from ..runs.config import Config, TrainSection, load_config
 from ..runs.devices import choose_device
 from ..runs.methods import Method, choose_methods
@@ -27,6 +28,7 @@ from ..training.trainer import Trainer
 from ..training.validation import validate
 
 _SAVE_EVERY = {"learned": 10, "neural": 50}
+_NAMED_SONGS = 10
 
 
 @on_cpu_by_default
@@ -41,6 +43,8 @@ def train(
     teacher: Method | None = None,
     teacher_options: Mapping[str, Any] | None = None,
     steps: int | None = None,
+    learning_rate: float | None = None,
+    batch_size: int | None = None,
     device: str | torch.device | None = None,
     progress: Progress | None = None,
 ) -> Outcome:
@@ -50,13 +54,16 @@ def train(
         dataset: As in `evaluate`; or with a config that says so, a corpus to synthesise songs from.
         out: The output folder. Running again with the same one resumes.
         config: A YAML file, or its content as a dict. The other arguments win over it.
-        method: "neural", to fine-tune the shipped weights; or "learned", the default.
+        method: "neural", to fine-tune the shipped weights; or "learned". By default the method that `out` was
+            begun with, or else "learned".
         weights: Start from these, of either method.
         from_scratch: Start "neural" from random weights.
         teacher: A larger model, in any form that `separate` takes as its `method`. `dataset` is then a folder of plain
             songs, whose parts the teacher gives, and `method` is "neural" by default.
         teacher_options: The teacher's options.
         steps: Steps in all, 1000 by default. Raise it to go on.
+        learning_rate: By default 0.0005 to fine-tune "neural", and otherwise 0.003.
+        batch_size: Clips in each step, 4 by default.
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
         progress: Called with `(done, total, message)` events, possibly from another thread.
 
@@ -72,10 +79,12 @@ def train(
         >>> jobs.train("songs", "run", steps=2).done
         2
     """
-    flags = {"method": method, "weights": weights, "from_scratch": from_scratch, "steps": steps}
-    section = settle(load_config(config), has_teacher=teacher is not None, **flags)
+    flags: dict[str, Any] = {"method": method, "weights": weights, "from_scratch": from_scratch, "steps": steps}
+    flags |= {"learning_rate": learning_rate, "batch_size": batch_size}
+    folder = TrainingFolder(Path(out))
+    section = settle(load_config(config), folder.identity, has_teacher=teacher is not None, **flags)
     variant = _teacher(section, teacher, teacher_options)
-    chosen, team, folder = choose_device(device), Team(), TrainingFolder(Path(out))
+    chosen, team = choose_device(device), Team()
     section, first = with_version(section, folder.identity), team.rank == 0
 
     def report(step: int, message: str | None = None) -> None:
@@ -83,18 +92,24 @@ def train(
             progress(Event(step, section.steps, message))
 
     say = partial(report, 0)
-    material = _material(Path(dataset), section, folder, say, Teacher(variant, chosen, say) if variant else None)
+    with slow_step("opening the songs"):
+        material = _material(Path(dataset), section, folder, say, Teacher(variant, chosen, say) if variant else None)
     trainer = Trainer(starting_model(section, material.rate), section, chosen)
     folder.resume(trainer, identity(section) | material.names)
     remaining = range(trainer.step, section.steps)
     report(trainer.step, _announcement(section))
-
-    against = " against the teacher's parts" if variant else ""
+    if held := material.names.get("validation songs"):
+        others = f" and {len(held) - _NAMED_SONGS} more" if len(held) > _NAMED_SONGS else ""
+        report(trainer.step, f"held out for validation: {', '.join(held[:_NAMED_SONGS])}{others}")
+    against, losses = " against the teacher's parts" if variant else "", list[torch.Tensor]()
 
     def check() -> None:
-        score, songs = validate(trainer.result, material, chosen)
+        with slow_step("scoring the validation songs"):
+            score, songs = validate(trainer.result, material, chosen)
         folder.record(trainer, score)
-        report(trainer.step, f"step {trainer.step}: validation SDR {score:.2f} dB{against} on {songs}")
+        loss = f"; training loss {float(torch.stack(losses).mean()):.3f}" if losses else ""
+        report(trainer.step, f"step {trainer.step}: validation SDR {score:.2f} dB{against} on {songs}{loss}")
+        losses.clear()
 
     with ExitStack() as stack:
         if first:
@@ -104,7 +119,9 @@ def train(
             check()
         batches = batches_ahead(material, remaining, team.rank, section.workers, pin=chosen.type == "cuda")
         for parts in stack.enter_context(closing(batches)):
-            trainer.learn(parts.to(chosen, non_blocking=True))
+            loss = trainer.learn(parts.to(chosen, non_blocking=True))
+            if first:
+                losses.append(loss)
             if first and (trainer.step % section.validate_every == 0 or trainer.step == section.steps):
                 check()
             elif first and trainer.step % _SAVE_EVERY[str(section.method)] == 0:
@@ -131,7 +148,7 @@ def _teacher(section: TrainSection, given: Method | None, options: Mapping[str, 
 def _announcement(section: TrainSection) -> str:
     if section.method == "learned":
         return (
-            "training the method 'learned', a small correction to 'music'. It ends about 2 dB behind 'neural'; "
+            "training the method 'learned', a small correction to 'music'. It ends well behind 'neural'; "
             "to fine-tune that instead, give --method neural and a new folder"
         )
     start = section.weights or ("random weights" if section.from_scratch else "the shipped weights")

@@ -1,4 +1,4 @@
-"""The library's error type, its limits, and argument checks that read no tensor values."""
+"""The library's limits, and argument checks that read no tensor values."""
 
 import difflib
 import math
@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
+from ..host.errors import HPSSError as HPSSError
 from ..host.process import avoid_generated_convolutions, keep_freed_memory, survive_forks
 from ..host.warnings import warn
 
@@ -23,19 +24,6 @@ _USUAL_CHANNELS = 8
 T = TypeVar("T")
 Pair: TypeAlias = T | tuple[T, T]
 Scalar = float | Tensor
-
-
-class HPSSError(ValueError):
-    """Bad input. The message names the file or argument, and the cause.
-
-    Examples:
-        >>> import torch_hpss
-        >>> try:
-        ...     torch_hpss.MedianHPSS(kernel_size=0)
-        ... except torch_hpss.HPSSError as error:
-        ...     print(error)
-        kernel_size must be a whole number from 1 to 4095, got 0
-    """
 
 
 def check_int(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
@@ -62,6 +50,8 @@ def number(name: str, value: Any, low: float = 0.0, high: float = 1e30, *, close
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
     """One value for both parts, or (harmonic, percussive)."""
+    if isinstance(value, str) and "," in value:
+        raise HPSSError(f"{name} got the text {value!r}; write a pair in brackets, as '{name}=[{value.strip('()')}]'")
     if isinstance(value, tuple | list) or (isinstance(value, Tensor) and value.ndim == 1):
         if len(value) != 2:
             raise HPSSError(f"{name} must be one value or a (harmonic, percussive) pair, got {len(value)} values")
@@ -130,7 +120,9 @@ def check_tensor(name: str, value: Any, axes: tuple[str, ...], *, allow_complex:
     if value.is_complex() and not allow_complex:
         raise HPSSError(f"{name} must be real, got {value.dtype}; spectrograms go to torch_hpss.functional")
     if not (value.is_floating_point() or value.is_complex()):
-        raise HPSSError(f"{name} must be floating point, got {value.dtype}; convert integers with .float()")
+        full_scale = {torch.int16: 2**15, torch.int32: 2**31}.get(value.dtype)
+        hint = f"use {name}.float() / {full_scale}" if full_scale else "use .float(), and scale samples to -1 to 1"
+        raise HPSSError(f"{name} must be floating point, got {value.dtype}; {hint}")
     if value.ndim < len(axes) or 0 in value.shape[value.ndim - len(axes) :]:
         raise HPSSError(f"{name} must be (..., {', '.join(axes)}) with no empty axis, got {tuple(value.shape)}")
     if not torch.compiler.is_compiling():

@@ -6,7 +6,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import yaml
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from ..formats.text import read_text
 from ..hpss.neural.layer import LATEST_VERSION
@@ -20,6 +29,10 @@ MAX_VALUES = 100_000
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
     return (info.context or Path()) / path.expanduser()
+
+
+def _as_format(given: Any) -> Any:
+    return given.lower().removeprefix(".") if isinstance(given, str) else given
 
 
 File = Annotated[Path, AfterValidator(_beside_config)]
@@ -58,10 +71,16 @@ class MethodSection(Section):
 
 
 class SeparateSection(Section):
-    format: Literal["wav", "wav16", "wav24", "flac"] = "wav"
+    format: Annotated[Literal["wav", "wav16", "wav24", "flac", "mp3"], BeforeValidator(_as_format)] = "wav"
+    bitrate: int | None = None
+    only: str | None = None
     sample_rate: Rate | None = None
     channels: Annotated[list[Count], Field(min_length=1, max_length=checks.MAX_CHANNELS)] | None = None
     remix_db: Annotated[float, Field(ge=-200, le=60)] | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """For the manifest. Later additions are left out when not in use, so that older folders still resume."""
+        return self.model_dump(exclude={key for key in ("bitrate", "only") if getattr(self, key) is None})
 
 
 class RoomSection(Section):

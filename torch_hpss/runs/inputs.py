@@ -10,9 +10,11 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..audio.discovery import list_audio
-from ..audio.reading import why_dead
+from ..audio.origins import why_dead
 from .outcome import PathLike
 from .progress import Tracker
+
+_LIST_SUFFIXES = (".txt", ".lst", ".list", ".m3u", ".m3u8")
 
 
 class Input(NamedTuple):
@@ -34,6 +36,8 @@ def find_inputs(given: Sequence[Path], include: str | None, tracker: Tracker) ->
     """Each file once. In folders, `include` narrows the search, and what is not audio is counted."""
     found: dict[str, Input] = {}
     for path in given:
+        if path.suffix.lower() in _LIST_SUFFIXES and path.is_file():
+            tracker.warn(f"{path}: is taken for audio; if it is a list of inputs, give it with --files-from")
         for one in _search(path, include, tracker) if path.is_dir() else [Input(path, PurePosixPath(path.name))]:
             found.setdefault(os.path.abspath(one.path), one)
     return _told_apart(list(found.values()))

@@ -16,6 +16,8 @@ from .moves import has_moved_to
 from .stamps import stamp
 
 _RESERVED = (MANIFEST, STATE_FOLDER, "scores.json")
+_LONGEST_NAME = 255
+"""In bytes, on the usual file systems."""
 
 
 class Item(NamedTuple):
@@ -79,6 +81,12 @@ def _natural_name(below: PurePosixPath) -> str:
     return str(below if below.stem.strip(".") == "" else below.with_suffix(""))
 
 
+def _shortened(name: str, most_bytes: int) -> str:
+    while len(os.fsencode(name)) > most_bytes:
+        name = name[:-1]
+    return name
+
+
 class _FreeNames:
     """Gives `take`, then `take.wav`, `take.wav (2)` and so on."""
 
@@ -91,6 +99,7 @@ class _FreeNames:
         if folded(name) in self._taken:
             name = str(below)
         while folded(name) in self._taken:  # counting goes on from where the last input of this name left it
-            name = f"{below} ({next(self._numbers.setdefault(folded(str(below)), itertools.count(2)))})"
+            number = f" ({next(self._numbers.setdefault(folded(str(below)), itertools.count(2)))})"
+            name = str(below.with_name(_shortened(below.name, _LONGEST_NAME - len(number)) + number))
         self._taken.add(folded(name))
         return name

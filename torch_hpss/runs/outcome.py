@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..ops.checks import HPSSError
+from ..host.errors import HPSSError
 
 PathLike = str | Path
 
@@ -25,10 +25,17 @@ class UsageError(HPSSError):
     """
 
 
-class Event(NamedTuple):
+class _Counts(NamedTuple):
     done: int
     total: int
     message: str | None = None
+
+
+class Event(_Counts):
+    """What a `progress` callback gets. It unpacks as `(done, total, message)`."""
+
+    under_way: float = 0.0
+    """How much of the unfinished inputs is done, on the scale of `done`: 0.5 is half of one."""
 
 
 Progress = Callable[[Event], object]

@@ -11,6 +11,7 @@ import torch
 from filelock import FileLock
 
 from ..formats.manifest import STATE_FOLDER
+from ..host.slow_steps import slow_step
 from .devices import Capacity, choose_device
 from .inputs import find_inputs
 from .ledger import Ledger, Task
@@ -44,7 +45,7 @@ class Run:
 
     def plan(self, job: str, inputs: Sequence[Path], include: str | None, settings: Any) -> list[Item]:
         """Every audio file in `inputs`, with its task."""
-        with _collector_paused():
+        with _collector_paused(), slow_step("looking through the inputs"):
             return name_outputs(job, find_inputs(inputs, include, self.tracker), settings, self.ledger)
 
     def own_share(self, units: Sequence[T], tasks_of: Callable[[T], Sequence[Task]]) -> list[T]:
@@ -74,7 +75,8 @@ class Run:
             self.ledger.journal.refresh()
             ended = (self.ledger.is_done(task) or self.ledger.entry(task)["status"] == "failed" for task in tasks)
             if not self.team.place.by_srun or all(ended):
-                self.outcome.summary = summarise()
+                with slow_step("summing up the scores"):
+                    self.outcome.summary = summarise()
 
 
 @contextmanager

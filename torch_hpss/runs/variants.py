@@ -45,7 +45,15 @@ class Variant:
             return
         if _is_outside(guide := self.options.get("guide")):
             self.options = self.options | {"guide": _outside_layer(str(guide), {})}
-        self.build(getattr(self.options.get("guide"), "sample_rate", None) or _ANY_RATE)
+        self._example()
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of what its layers give."""
+        return (self.own or self._example()).result._fields
+
+    def _example(self) -> Separator:
+        return self.build(getattr(self.options.get("guide"), "sample_rate", None) or _ANY_RATE)
 
     @property
     def is_shipped_network(self) -> bool:

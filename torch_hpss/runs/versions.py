@@ -1,4 +1,4 @@
-"""Which version of `neural` an output folder goes on with, so that an upgrade never mixes two in silence."""
+"""Which version of a network an output folder goes on with, so that an upgrade never mixes two in silence."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -8,24 +8,34 @@ from ..hpss.neural.layer import LATEST_VERSION
 from .variants import Variant
 
 
-def keep_folders_version(variant: Variant, entries: Iterable[Entry]) -> list[str]:
-    """Pin `variant` to the version that made `entries`, unless the user has chosen one. It gives what to tell them."""
-    if not variant.is_shipped_network:
-        return []
-    made_by = Counter(version for entry in entries if (version := _version_of(entry)))
-    if variant.options.get("version") is None and len(made_by) == 1 and (begun := max(made_by)) < LATEST_VERSION:
-        variant.options = variant.options | {"version": begun}
-        return [
-            f"this folder was begun with version {begun} of 'neural', and goes on with it. To do the work again with "
-            f"the better version {LATEST_VERSION}, give the option version={LATEST_VERSION} or a new folder"
+def version_for_folder(
+    network: str, made_by: Iterable[int | None], chosen: int | None, latest: int, how_to_choose: str
+) -> tuple[int, list[str]]:
+    """The version that made the folder's results, unless the user has `chosen` one; and what to tell them."""
+    counts = Counter(version for version in made_by if version)
+    if chosen is None and len(counts) == 1 and (begun := max(counts)) < latest:
+        return begun, [
+            f"this folder was begun with version {begun} of {network}, and goes on with it. To do the work again with "
+            f"the better version {latest}, give {how_to_choose}{latest} or a new folder"
         ]
-    own = variant.options.get("version") or LATEST_VERSION
-    return [
-        f"version {version} of 'neural' made {count} of this folder's results. Those of this run's inputs are made "
+    own = chosen or latest
+    return own, [
+        f"version {version} of {network} made {count} of this folder's results. Those of this run's inputs are made "
         f"again with version {own}, and any others stay as they are"
-        for version, count in made_by.items()
+        for version, count in counts.items()
         if version != own
     ]
+
+
+def keep_folders_version(variant: Variant, entries: Iterable[Entry]) -> list[str]:
+    """Pin a `variant` of `neural` to its `version_for_folder`. It gives what to tell the user."""
+    if not variant.is_shipped_network:
+        return []
+    chosen, made_by = variant.options.get("version"), map(_version_of, entries)
+    version, notes = version_for_folder("'neural'", made_by, chosen, LATEST_VERSION, "the option version=")
+    if version != (chosen or LATEST_VERSION):
+        variant.options = variant.options | {"version": version}
+    return notes
 
 
 def _version_of(entry: Entry) -> int | None:

@@ -18,13 +18,18 @@ DEFAULT_VALIDATION = 0.2
 _LEARNED = {"learning_rate": 3e-3, "warm_up": 0, "cool_down": 0.0}
 _FINE_TUNING = {"learning_rate": 5e-4, "warm_up": 10, "cool_down": 0.5}
 _FROM_SCRATCH = {"learning_rate": 3e-3, "warm_up": 20, "cool_down": 0.5}
+_REMEMBERED = ("method", "from_scratch", "learning_rate", "batch_size")
 _MAY_CHANGE = {"steps", "validate_every", "cool_down", "precision", "workers", "teacher"}
 """The teacher is known by its fingerprint instead."""
 
 
-def settle(config: Config, *, has_teacher: bool = False, **flags: Any) -> TrainSection:
-    """The config's `train` section under `flags`, with the method and the schedule filled in."""
-    section = config.train.updated(**flags)
+def settle(config: Config, resumed: dict[str, Any], *, has_teacher: bool = False, **flags: Any) -> TrainSection:
+    """The config's `train` section under `flags`, with the method and the schedule filled in.
+
+    `resumed` is the identity of the run that goes on, if one does. Flags that it was begun with need not be repeated.
+    """
+    unset = [key for key in _REMEMBERED if flags.get(key) is None and key not in config.train.model_fields_set]
+    section = config.train.updated(**flags | {key: resumed.get(key) for key in unset})
     try:
         of_weights = method_in(section.weights) if section.weights else None
     except HPSSError as error:

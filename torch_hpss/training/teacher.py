@@ -10,7 +10,8 @@ import torch
 from filelock import FileLock
 
 from ..audio.discovery import list_audio
-from ..audio.reading import open_audio, why_dead
+from ..audio.origins import why_dead
+from ..audio.reading import open_audio
 from ..audio.writing import write_stems
 from ..bss.spatial import SpatialSeparator
 from ..datasets.stem_names import MIXTURE, label_of

@@ -54,10 +54,11 @@ class Trainer:
             self.loss = LearnedLoss(model)
             self.optimisers = {"optimiser": torch.optim.Adam(model.parameters())}
 
-    def learn(self, parts: Tensor) -> None:
-        """Take one step on a (2, batch, time) batch."""
+    def learn(self, parts: Tensor) -> Tensor:
+        """Take one step on a (2, batch, time) batch, and give its loss."""
         self.model.zero_grad()
-        self.loss(parts, self.step).backward()
+        loss = self.loss(parts, self.step)
+        loss.backward()
         if not nn.utils.clip_grad_norm_(self.model.parameters(), 5.0).isfinite():
             raise HPSSError(f"the gradient overflowed at step {self.step + 1}; start again with a lower learning_rate")
         for optimiser in self.optimisers.values():
@@ -68,6 +69,7 @@ class Trainer:
             span = min(_AVERAGED_STEPS, 1 + self.step / 10)  # short at first, so that the start is soon forgotten
             for average, weight in zip(self.result.parameters(), self.model.parameters()):
                 average.detach().lerp_(weight.detach(), 1 / span)
+        return loss.detach()
 
     def tensors(self) -> dict[str, Tensor]:
         """All that a checkpoint needs but the step."""

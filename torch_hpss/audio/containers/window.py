@@ -37,6 +37,9 @@ class Window(io.RawIOBase):
             offset, size = offset + size, min(2 * size, _BLOCK)
         return None
 
+    def fileno(self) -> int:
+        return self._file.fileno()
+
     def readable(self) -> bool:
         return True
 

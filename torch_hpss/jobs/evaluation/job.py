@@ -20,6 +20,7 @@ from ...evaluation.summary import best_and_worst, summarise
 from ...formats.tables import latex, markdown
 from ...formats.text import write_csv
 from ...host.process import on_cpu_by_default
+from ...host.slow_steps import slow_step
 from ...runs.config import EvaluateSection, ObjectiveSection, load_config
 from ...runs.ledger import Task
 from ...runs.methods import Methods
@@ -99,7 +100,8 @@ def evaluate(
     section = loaded.evaluate.updated(subset=subset, bss_eval=bss_eval, museval=museval, stems=stems, align=align)
     section = with_room(section.updated(bss_eval=section.museval or None), room)
     candidates = choose_candidates(loaded, section, methods, options, weights, estimates)
-    found = survey(Path(dataset), section.subset, by_name=section.stems)
+    with slow_step("looking through the dataset"):
+        found = survey(Path(dataset), section.subset, by_name=section.stems)
     place = Room(section.room) if section.room else None
     for folder in (source for _, source, _ in candidates if isinstance(source, Estimates)):
         folder.match([song.name for song in (*found.songs, *found.one_part)])
@@ -175,6 +177,7 @@ class _Evaluating:
             for block in values:
                 for scorer in scorers.values():
                     scorer.add(block)
+                self.run.tracker.advance(self.tasks_of(song), block.mixture.core.stop / trial.length)
             again = [scorer for scorer in scorers.values() if scorer.needs_second_pass]
             for block in trial.read(trial.cores()) if again else ():
                 for scorer in again:
@@ -186,7 +189,8 @@ class _Evaluating:
             with self.run.tracker.attempt(task, song.location if failure else f"{song.name} ({label})") as stage:
                 if failure:
                     raise failure
-                scores, stage.result = scorers[label].finish()
+                with slow_step(f"scoring {song.name} ({label})"):
+                    scores, stage.result = scorers[label].finish()
                 seconds = trial.length / trial.rate if self.room else 1.0
                 stage.path(task.name).write_text(json.dumps(scores.museval_json(seconds)))
 

@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...audio.mp3_writing import BITRATES, bitrate_for
 from ...audio.reading import open_audio
+from ...audio.tags import read_tags
 from ...audio.writing import FORMATS, write_stems
 from ...bss.checks import check_channels, lacks_direction
 from ...bss.spatial import SpatialSeparator
 from ...host.process import on_cpu_by_default
+from ...host.slow_steps import slow_step
 from ...ops.blocks import spans
-from ...ops.checks import HPSSError
+from ...ops.checks import HPSSError, one_of
 from ...ops.layer import Separator
 from ...runs.chunks import Chunk, read_chunks
 from ...runs.config import SeparateSection, load_config
@@ -44,6 +47,8 @@ def separate(
     weights: PathLike | None = None,
     config: PathLike | Mapping[str, Any] | None = None,
     format: str | None = None,
+    bitrate: int | None = None,
+    only: str | None = None,
     sample_rate: int | None = None,
     channels: Sequence[int] | None = None,
     remix_db: float | None = None,
@@ -64,7 +69,9 @@ def separate(
         options: The method's options.
         weights: A file from `train`, for "neural" or "learned".
         config: A YAML file, or its content as a dict. The other arguments win over it.
-        format: "wav" (32-bit float, the default), "wav16", "wav24" or "flac".
+        format: "wav" (32-bit float, the default), "wav16", "wav24", "flac" or "mp3".
+        bitrate: For "mp3", in kbit/s. By default 320, or the most that the sample rate allows.
+        only: Write just this part, such as "percussive".
         sample_rate: Resample to this first.
         channels: Use only these, counting from 1.
         remix_db: Write one remix in place of the parts, with the percussive part raised by this many dB.
@@ -85,18 +92,35 @@ def separate(
         1
     """
     loaded = load_config(config)
-    section = loaded.separate.updated(format=format, sample_rate=sample_rate, channels=channels, remix_db=remix_db)
+    section = loaded.separate.updated(
+        format=format, bitrate=bitrate, only=only, sample_rate=sample_rate, channels=channels, remix_db=remix_db
+    )
     variant, *others = choose_methods(loaded, [] if method is None or method == "" else [method], options, weights)
     if others:
         raise UsageError(f"separate runs one method, but the config gives {1 + len(others)}; choose one with --method")
+    _check_outputs(section, variant)
     with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
         notes = keep_folders_version(variant, run.ledger.entries_of("separate"))
         run.tracker.warn(*notes if run.team.rank == 0 else ())
-        items = run.plan("separate", as_paths(inputs), include, variant.settings() | section.model_dump())
+        items = run.plan("separate", as_paths(inputs), include, variant.settings() | section.settings())
         with variant.running(), run.pipeline() as pipeline:
             _Separating(run, pipeline, variant, section).all(run.own_share(items, lambda item: [item.task]))
         run.conclude()
     return run.outcome
+
+
+def _check_outputs(section: SeparateSection, variant: Variant) -> None:
+    if section.bitrate is not None and section.format != "mp3":
+        raise UsageError(f"bitrate is for the format mp3, and has no effect on {section.format}")
+    if section.bitrate not in (None, *BITRATES):
+        raise UsageError(f"bitrate must be one of {', '.join(map(str, BITRATES))} kbit/s, got {section.bitrate}")
+    if section.only is not None and section.remix_db is not None:
+        raise UsageError("only chooses a part, and remix_db writes one remix in place of the parts; give one of them")
+    if section.only is not None:
+        try:
+            one_of("part", section.only, variant.parts)
+        except HPSSError as error:
+            raise UsageError(f"only: {error}") from error
 
 
 class _File(NamedTuple):
@@ -107,6 +131,7 @@ class _File(NamedTuple):
     rate: int
     shape: tuple[int, int]
     sha256: str
+    tags: dict[str, str]
     warnings: list[str]
     sample: Tensor | None
     """All of a short file; or of a long one, the excerpt that a multichannel layer needs."""
@@ -143,7 +168,11 @@ class _Separating:
             self.variant.layer(source.rate, source.channels, self.run.device),
             (source.channels, source.length),
         )
-        file = _File(item, layer, source.rate, shape, digest(item.path), list(source.warnings), None)
+        if self.section.format == "mp3":  # refuse now, and not after the work
+            bitrate_for(source.rate, source.channels, self.section.bitrate)
+        file = _File(
+            item, layer, source.rate, shape, digest(item.path), read_tags(item.path), list(source.warnings), None
+        )
         if file.is_short or isinstance(layer, SpatialSeparator):
             file = file._replace(sample=(sample := excerpt(source, LONG_SAMPLES)))
             file.warnings.extend(self._check_channels(item, layer, sample))
@@ -176,7 +205,11 @@ class _Separating:
 
         separator = ChunkedSeparator(file.layer, self.run.capacity, file.sample, warn)
         yield file._replace(sample=None)
-        yield from map(separator, chunks)
+        for chunk in chunks:
+            with slow_step(f"separating {file.item.path}"):
+                parts = separator(chunk)
+            self.run.tracker.advance([file.item.task], chunk.core.stop / file.shape[1])
+            yield parts
 
     def _write(self, item: Item, values: Iterator[Any]) -> None:
         with self.run.tracker.attempt(item.task, item.path) as stage:
@@ -185,8 +218,12 @@ class _Separating:
             if self.section.remix_db is not None:
                 lift = 10 ** (self.section.remix_db / 20)
                 names, values = ["remix"], ([sum((parts[0], *parts[2:]), lift * parts[1])] for parts in values)
+            if self.section.only is not None:
+                index = names.index(self.section.only)
+                names, values = [names[index]], ([parts[index]] for parts in values)
             paths = [stage.path(f"{item.task.name}/{name}{FORMATS[form].suffix}") for name in names]
-            if (gain := write_stems(paths, values, file.rate, file.shape, form)) < 1:
+            gain = write_stems(paths, values, file.rate, file.shape, form, tags=file.tags, bitrate=self.section.bitrate)
+            if gain < 1:
                 file.warnings.append(f"{item.path}: its stems were scaled by {gain:.3f} so as not to clip")
             stage.result.update(sample_rate=file.rate, channels=file.shape[0], samples=file.shape[1], gain=gain)
             stage.result.update(sha256=file.sha256, warnings=file.warnings)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from llvmlite import binding
 
+from ...host.slow_steps import announce
 from ...host.threads import Threads
 from .cache import cached
 from .code import Code
@@ -78,6 +79,7 @@ class Kernel:
             machine = binding.Target.from_triple(triple).create_target_machine(name, features, opt=2, jit=True)
 
             def machine_code() -> bytes:
+                announce("building kernels for this processor, which later runs will reuse")
                 module = binding.parse_assembly(write(*settings).finish())
                 module.verify()
                 return machine.emit_object(module)

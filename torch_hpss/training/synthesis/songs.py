@@ -73,7 +73,7 @@ class Session:
         return drums, pitched
 
     def play_midi_song(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        tracks = excerpt(self.corpus, self.rng, self.corpus.pick(self.rng, "midi/freedoom")).tracks
+        tracks = excerpt(self.corpus, self.rng, self._midi_song()).tracks
         programs = [program for program in tracks if program in soundfonts.PITCHED]
         if DRUM_PROGRAM not in tracks or not programs:
             return self.improvise()
@@ -82,6 +82,9 @@ class Session:
             role = "bass" if program in soundfonts.BASSES else self.rng.choice(["chords", "lead"])
             pitched[role] = pitched.get(role, 0) + normalised(self._font(tracks[program], [program]))
         return self._kit(tracks[DRUM_PROGRAM]), pitched
+
+    def _midi_song(self) -> str:
+        return self.corpus.pick(self.rng, "midi/freedoom")
 
     def _drums(self) -> tuple[np.ndarray, Pulse]:
         corpus, rng = self.corpus, self.rng

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from ..ops.levels import TIME
-from ..ops.neighbours import moving_average
+from ...ops.levels import TIME
+from ...ops.neighbours import moving_average
 
 _SHORTEST_LAG, _LONGEST_LAG, _LAGS = 15, 260, 3
 _PATTERN_FRAMES, _SLACK_FRAMES = 517, 2

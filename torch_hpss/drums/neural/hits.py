@@ -1,0 +1,110 @@
+"""From the network's odds to hits."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...networks.frozen import FrozenNetwork
+from ...networks.shipped import shipped_module
+from ...ops.levels import energy
+from .. import templates
+from ..candidates import Hits, kth_smallest, local_peaks
+from .decisions import margins
+from .features import extract_features, percussive_part, transform
+from .network import SIZES, SOUNDS, DrumNetwork
+
+LATEST_VERSION = 2
+
+_MERGE_FRAMES = {1: 3, 2: 1}
+"""By version: a candidate is the likeliest frame within this many either side."""
+_NARROW_HERTZ = 10000
+_FAINTEST_CANDIDATE = 0.05
+_LEAD_IN_FRAMES, _HEAD_FRAMES, _OPENING_FRAMES = 18, 260, 2
+
+
+class _Found(NamedTuple):
+    """For each drum that the network knows, as (drum, frames)."""
+
+    odds: Tensor
+    """The log-odds that it starts."""
+    amplitudes: Tensor
+    """If it does."""
+
+
+def detect(waveform: Tensor, sample_rate: int, seeds: Mapping[str, Tensor], version: int) -> dict[str, Hits]:
+    """The hits in (channel, time) of each drum in `seeds`, and its template from that one-shot."""
+    hop, mono = transform(sample_rate).hop_length, one_channel(waveform)
+    percussive = percussive_part(mono, sample_rate, version)
+    found = _predicted(mono, percussive, sample_rate, version)
+    if version == 1:
+        found = _with_opening(found, mono, sample_rate)
+    mixed, struck = (templates.bin_power(x, sample_rate) for x in (mono, percussive))
+    spectra = templates.analyse(mixed, struck, sample_rate)[0]
+    is_mostly_drums = bool(percussive.square().sum() > 0.5 * mono.square().sum())
+    margin = margins(found.odds, version, is_narrow=is_narrow(mono[0], sample_rate), is_mostly_drums=is_mostly_drums)
+    hits = {}
+    for drum, sound in seeds.items():
+        index = SOUNDS.index(drum)
+        frames, exact = peaks(found.odds[index].sigmoid(), _MERGE_FRAMES[version])
+        is_hit = margin[index, frames] > 0
+        seed = templates.seed_template(sound, sample_rate, templates.SHAPES[drum].frames)
+        times, amplitudes = exact[is_hit] * (hop / sample_rate), found.amplitudes[index, frames[is_hit]]
+        hits[drum] = _with_template(drum, times, amplitudes, spectra, seed)
+    return hits
+
+
+def one_channel(waveform: Tensor) -> Tensor:
+    """The mean of (channel, time), as (1, time). A channel that opposes the loudest one is first turned over."""
+    loudest = waveform[waveform.square().sum(1).argmax()]
+    return (waveform * torch.where((waveform * loudest).sum(1, keepdim=True) < 0, -1, 1)).mean(0, keepdim=True)
+
+
+def peaks(chances: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """The frames at which `chances` peaks, and the same to a fraction of a frame."""
+    frames = local_peaks(chances, reach, _FAINTEST_CANDIDATE)
+    before, at, after = pad(chances, (1, 1)).unfold(0, 3, 1)[frames].double().unbind(1)
+    return frames, frames + (after - before) / (before + at + after)
+
+
+def is_narrow(waveform: Tensor, sample_rate: int) -> bool:
+    """Whether the band above `_NARROW_HERTZ` is 40 dB under the octave below it, whatever rate it is stored at."""
+    powers = energy(transform(sample_rate).forward(waveform)).sum(-1)
+    edge = round(_NARROW_HERTZ / (sample_rate / 2) * (len(powers) - 1))
+    return bool(powers[edge:].sum() <= 1e-4 * powers[edge // 2 : edge].sum())
+
+
+def shipped_network(version: int) -> DrumNetwork:
+    return shipped_module(partial(DrumNetwork, version), "drums", version)
+
+
+def _predicted(mono: Tensor, percussive: Tensor, sample_rate: int, version: int) -> _Found:
+    heard = extract_features(mono, percussive, sample_rate, version)
+    odds, levels = (x[0].T for x in FrozenNetwork(shipped_network, version).on_device_of(mono)(heard.features))
+    return _Found(odds[: SIZES[version].drums], (levels + heard.reference / 2).exp())
+
+
+def _with_opening(found: _Found, mono: Tensor, sample_rate: int) -> _Found:
+    """Version 1 takes a sound in its first frames for one that began earlier, so it hears those again after silence.
+
+    Silence before the whole song would make it less sure of the later hits.
+    """
+    hop, count = transform(sample_rate).hop_length, min(_OPENING_FRAMES, found.odds.shape[1])
+    head = pad(mono[:, : _HEAD_FRAMES * hop], (_LEAD_IN_FRAMES * hop, 0))
+    again = _predicted(head, percussive_part(head, sample_rate, 1), sample_rate, 1)
+    odds, amplitudes = (x[:, _LEAD_IN_FRAMES:][:, :count] for x in again)
+    opening = torch.maximum(odds, found.odds[:, :count]), amplitudes
+    return _Found(*(torch.cat([first, rest[:, count:]], 1) for first, rest in zip(opening, found)))
+
+
+def _with_template(drum: str, times: Tensor, amplitudes: Tensor, spectra: templates.Spectra, seed: Tensor) -> Hits:
+    starts = (times / spectra.step + 0.5).round().long().clamp_max(spectra.mixture.shape[1] - 1)
+    adapted = templates.adapt(spectra, drum, seed, starts)
+    # The network understates differences in level, and the template overstates them.
+    strengths = (amplitudes * 10 ** (adapted.levels / 20)).sqrt()
+    if len(times):
+        strengths = strengths / kth_smallest(strengths[adapted.sources], (len(adapted.sources) + 1) // 2, 0)[0]
+    return Hits(times, strengths, adapted.template)
