@@ -65,10 +65,12 @@ def main() -> None:
     setup = Setup(
         torch.device(given.device), Path(given.data) if given.data else None, given.docs, given.py2shpss, given.corpus
     )
+    page = (given.docs / "performance.md").read_text(encoding="utf-8")
+    is_on_the_pages_machine = "hardware" in names or layer_speed.hardware(setup) in page
     for name in names:
         print(f"## {name}", file=sys.stderr, flush=True)
         text = (SPEED | QUALITY)[name](setup)
-        if name in (*SPEED, "methods") and name != "hardware":  # tables are not always measured together
+        if name in (*SPEED, "methods") and not is_on_the_pages_machine:
             text += f"\n\nTimed on {processor()}."
         print(text, flush=True)
         publish(given.docs, name, text)

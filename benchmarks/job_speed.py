@@ -1,4 +1,4 @@
-"""Whole processes: a folder of clips beside a librosa script, and long files."""
+"""Whole processes: a folder of clips beside a librosa script, long files, and excerpts of them."""
 
 import os
 import shutil
@@ -6,11 +6,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import soundfile
 
-from .harness import Setup, table, times
+from torch_hpss import load
+
+from .harness import Setup, ms, table, times
 
 _LIBROSA = """
 import multiprocessing, pathlib, sys, librosa, soundfile
@@ -31,6 +34,14 @@ atexit.register(lambda: print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/st
 from torch_hpss.cli.main import main
 main()
 """
+_LONG_JOBS = {
+    "separate": 2,
+    "separate --method median": 2,
+    "evaluate --method median": 1,
+    "evaluate --method median --bss-eval": 1,
+    "drums": 1,
+}
+"""With each one's channels."""
 
 
 def _run(*arguments: object, **environment: str) -> tuple[float, str]:
@@ -55,7 +66,7 @@ def folder(setup: Setup) -> str:
         for index in range(300):
             soundfile.write(clips / f"{index}.wav", x[index * 2900 :][:441000], 44100, "PCM_16")
         (script := Path(scratch, "peer.py")).write_text(_LIBROSA)
-        ours = {name: _ours(setup, "separate", clips, "--method", name)[0] for name in ("median", "music", "neural")}
+        ours = {name: _ours(setup, "separate", clips, "--method", name)[0] for name in ("neural", "music", "median")}
         peer = _run(script, clips, Path(scratch, "peer"), OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")[0]
     rows = [
         [f"`separate --method {name}`", f"{spent:.0f} s", f"**{times(peer / spent)}**"] for name, spent in ours.items()
@@ -67,9 +78,8 @@ def folder(setup: Setup) -> str:
 
 def long_files(setup: Setup) -> str:
     minute, rows = setup.music(120).view(2, -1).T.cpu().numpy(), []
-    for title, channels in (("separate", 2), ("evaluate", 1), ("evaluate --bss-eval", 1), ("drums", 1)):
+    for title, channels in _LONG_JOBS.items():
         (command, *flags), lengths, results = title.split(), (4, 40) if channels == 2 else (6, 60), []
-        flags += [] if command == "drums" else ["--method", "median"]
         for minutes in lengths:
             with tempfile.TemporaryDirectory() as scratch:
                 (song := Path(scratch, "song")).mkdir()
@@ -85,4 +95,20 @@ def long_files(setup: Setup) -> str:
     return table(["Command", "Short", "Long", "Time", "Peak memory"], rows)
 
 
-TABLES = {"folder": folder, "long-files": long_files}
+def excerpts(setup: Setup) -> str:
+    minute, rows = setup.music(120).view(2, -1).T.cpu().numpy(), []
+    for suffix in ("wav", "flac"):
+        with tempfile.TemporaryDirectory() as scratch:
+            short, long = (Path(scratch, f"{name}.{suffix}") for name in ("minute", "hour"))
+            for path, minutes in ((short, 1), (long, 60)):
+                with soundfile.SoundFile(path, "w", 44100, 2, "PCM_16") as file:
+                    for _ in range(minutes):
+                        file.write(minute)
+            spent = setup.race(partial(load, short), partial(load, long, offset=1800, duration=60))
+            calls = (f"load({str(short)!r})", f"load({str(long)!r}, offset=1800, duration=60)")
+            peaks = [setup.peak_memory("from torch_hpss import load", call) for call in calls]
+        rows.append([suffix.upper(), *(f"{ms(t)}, {peak:.0f} MB" for t, peak in zip(spent, peaks))])
+    return table(["Format", "A file of one minute", "A minute from the middle of an hour"], rows)
+
+
+TABLES = {"folder": folder, "long-files": long_files, "excerpts": excerpts}

@@ -17,7 +17,7 @@ from torch_hpss.kernels.backends import BACKENDS
 
 from .harness import Setup, ms, table, times
 
-HOT = {"median": 44100, "music": 44100, "iterative": 44100, "tfmbss": 16000}
+HOT = {"neural": 44100, "median": 44100, "music": 44100, "iterative": 44100, "tfmbss": 16000}
 _MANY_LENGTHS = """
 import random, re, sys, torch, torch_hpss
 layer = torch_hpss.create(sys.argv[1], sample_rate=16000).requires_grad_(False)
@@ -114,7 +114,7 @@ def launches(setup: Setup) -> str:
 
 def start_up(setup: Setup) -> str:
     rows = []
-    for name in ("median", "neural", "music", "tfmbss"):
+    for name in ("neural", "median", "music", "tfmbss"):
         rows.append([f"`{name}`"])
         for passes in ("forward", "backward"):
             with tempfile.TemporaryDirectory() as cache:
@@ -160,7 +160,7 @@ def many_lengths(setup: Setup) -> str:
 
 def compiling(setup: Setup) -> str:
     rows = []
-    for name in ("median", "iterative", "long-range", "neural", "tfmbss"):
+    for name in ("neural", "median", "iterative", "long-range", "tfmbss"):
         with tempfile.TemporaryDirectory() as cache:
             command = [sys.executable, "-W", "ignore", "-c", _COMPILE, name, str(setup.device)]
             output = subprocess.check_output(command, env=os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache})

@@ -63,7 +63,7 @@ def neural(setup: Setup) -> str:
     rows = [row("The nine songs"), row("The 6 s stereo MUSDB18 excerpt in `stempeg`", stempeg_excerpt())]
     with tempfile.TemporaryDirectory() as scratch:
         count = _write_held_out_songs(setup.corpus, Path(scratch))
-        rows.append(row(f"{count} songs of 6 s, made of the corpus's held-out files", Path(scratch)))
+        rows.append(row(f"{count} synthesised songs of 6 s, held out", Path(scratch)))
     rows += [row(f"The nine at {rate // 1000} kHz", sample_rate=rate) for rate in (8000, 16000, 48000, 192000)]
     header = ["Songs", *_METHODS, "its harmonic", "its percussive"]
     alone = sdrs(setup.evaluate(dataset=stempeg_excerpt(), options={"stereo": False})["neural"])[2]

@@ -85,7 +85,6 @@ def rooms(setup: Setup) -> str:
         "`auxiva`": layer("auxiva"),
         "`tfmbss-iva`": layer("tfmbss-iva"),
         "`tfmbss-joint`": layer("tfmbss-joint"),
-        "The exclusive mask as printed, 150 iterations": layer("tfmbss", mask="exclusive-paper", n_iter=150),
         "`ilrma`": layer("ilrma"),
     }
     unseen = held_out.recordings(setup.corpus)

@@ -87,6 +87,8 @@ def gradients(setup: Setup) -> str:
         [f"`{name}`", *cells(name)] + (cells(name, exact_gradient=True) if name in DAMPED else ["the same", ""])
         for name in METHODS
     ]
+    live = partial(cells, "streaming", mode="neural")
+    rows.append(["`streaming`, neural mode", *live(), *live(exact_gradient=True)])
     return table(
         ["Layer", "Norm: median; largest", "Steps that help", "With `exact_gradient`", "Steps that help"], rows
     )
