@@ -234,7 +234,7 @@ def test_the_window_is_128_ms_at_any_rate(rate, size):
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: TFMBSS()(torch.zeros(1, 900)), "needs two channels.*'music'"),
+        (lambda: TFMBSS()(torch.zeros(1, 900)), "needs two channels.*'neural'"),
         (lambda: TFMBSS()(torch.zeros(900)), "channel, time"),
         (lambda: TFMBSS()(torch.zeros(3, 900)), "exactly two channels, got 3"),
         (lambda: TFMBSS(mask=lambda z: z)(torch.zeros(2, 900)), "must return a real tensor"),
