@@ -25,8 +25,8 @@ class FileObject:
         try:
             if isinstance(file, io.TextIOBase) or not isinstance(file.read(0), bytes):
                 raise HPSSError(f"{self}: is open as text; open it with the mode 'rb'")
-            self._file, self._start = file, file.tell() if _can_seek(file) else None
-            self.window = self._in_place(file) if _can_seek(file) else self._copied(file)
+            self._file, self._start = file, file.tell() if hasattr(file, "seekable") and file.seekable() else None
+            self.window = self._copied(file) if self._start is None else self._in_place(file, self._start)
         except HPSSError:
             raise
         except (OSError, ValueError) as error:  # it is closed, or open for writing
@@ -40,8 +40,7 @@ class FileObject:
         if self._start is not None:
             self._file.seek(self._start)
 
-    def _in_place(self, file: Any) -> Window:
-        start = file.tell()
+    def _in_place(self, file: Any, start: int) -> Window:
         file.seek(0, os.SEEK_END)
         if 0 < (stop := file.tell()) <= start:
             raise HPSSError(f"{self}: stands at its end, with nothing left to read; call seek(0) first")
@@ -55,10 +54,6 @@ class FileObject:
 
 
 Origin = Path | FileObject
-
-
-def _can_seek(file: Any) -> bool:
-    return hasattr(file, "seekable") and file.seekable()
 
 
 def is_dead_link(path: Path) -> bool:

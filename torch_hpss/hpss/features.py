@@ -102,8 +102,7 @@ class HPSSFeatures(CompiledWhole):
             tensor([32,  8])
         """
         samples = torch.as_tensor(lengths)
-        if samples.is_floating_point() or samples.is_complex() or samples.dtype == torch.bool:
-            raise HPSSError(f"lengths must be whole numbers of samples, got {samples.dtype}")
+        checks.check_whole_lengths(samples)
         return torch.where(samples > 0, self.separator.stft.count(samples.long()), 0)
 
     if TYPE_CHECKING:

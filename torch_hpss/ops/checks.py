@@ -160,6 +160,11 @@ def as_channels(name: str, waveform: Any) -> Tensor:
     return waveform.detach().reshape(-1, waveform.shape[-1])
 
 
+def check_whole_lengths(lengths: Tensor) -> None:
+    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        raise HPSSError(f"lengths must be whole numbers of samples, got {lengths.dtype}")
+
+
 def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor | None:
     """`lengths` on the waveform's device, with axes added so that it broadcasts against the waveform."""
     if lengths is None:
@@ -169,8 +174,7 @@ def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor |
         lengths = torch.tensor([check_int("lengths", n, 0, size) for n in lengths], dtype=torch.int64, device="cpu")
     if not isinstance(lengths, Tensor):
         lengths = torch.as_tensor(lengths, device="cpu")
-    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
-        raise HPSSError(f"lengths must be whole numbers of samples, got {lengths.dtype}")
+    check_whole_lengths(lengths)
     if lengths.shape != batch[: lengths.ndim]:
         raise HPSSError(f"lengths of shape {tuple(lengths.shape)} does not match the batch shape {tuple(batch)}")
     lengths = lengths.to(waveform.device, torch.int64).clamp(0, size)

@@ -59,8 +59,9 @@ class _Frames:
 
     def last(self) -> int | None:
         tail = self._file.at(max(0, self._file.size - _PROBED_BYTES), _PROBED_BYTES)
-        samples = [self._first_sample(tail[found.start() :][:16]) for found in _FRAME.finditer(tail)]
-        return next((sample for sample in reversed(samples) if sample is not None), None)
+        starts = [found.start() for found in _FRAME.finditer(tail)]
+        samples = (self._first_sample(tail[start : start + 16]) for start in reversed(starts))
+        return next((sample for sample in samples if sample is not None), None)
 
     def _first_sample(self, header: bytes) -> int | None:
         """`None` if these bytes only look like the start of a frame. RFC 9639, section 9.1, has the layout."""

@@ -48,12 +48,13 @@ def extract_features(waveform: Tensor, percussive: Tensor, sample_rate: int, ver
     def relative(energies: Tensor) -> Tensor:
         return energies / reference + floor
 
-    def flatness(energies: Tensor) -> Tensor:
+    def flatness(energies: Tensor, pooled: Tensor) -> Tensor:
         """Near 0 for noise, and lower the more a band's partials stand out."""
-        return bands.pool(energies.log()) - bands.pool(energies).log() + 0.5
+        return bands.pool(energies.log()) - pooled.log() + 0.5
 
     energies = [relative(mixed_energy), relative(energy(struck))]
-    levels, others = [bands.pool(x) for x in energies], [flatness(x) for x in energies]
+    levels = [bands.pool(x) for x in energies]
+    others = list(map(flatness, energies, levels))
     # The phase from one bin to the next tells where in the window a sound lies, and how brief it is.
     x = Complex(mixed.real.contiguous(), mixed.imag.contiguous())
     timing = [*against_higher(*x, step=1), against_higher(*x, step=3)[0]]
@@ -61,8 +62,8 @@ def extract_features(waveform: Tensor, percussive: Tensor, sample_rate: int, ver
     if version > 1:
         levels += [bands.pool(relative(x)) for x in _brief_energies(stft, waveform)]
         # Over time, noise evens out and a cymbal's partials do not.
-        ringing = flatness(moving_average(energies[0].mT, _RINGING_FRAMES, TIME).mT)
-        others.append(3 * (ringing - 0.25).tanh())
+        ringing = moving_average(energies[0].mT, _RINGING_FRAMES, TIME).mT
+        others.append(3 * (flatness(ringing, bands.pool(ringing)) - 0.25).tanh())
         others += [3 * bands.pool(x) for x in _rise_and_fall(energies[0])]
     features = [*(level.log() / NEPERS + 0.5 for level in levels), *others]
     return Features(torch.stack(features, -1), reference[..., 0].log())

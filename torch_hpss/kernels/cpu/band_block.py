@@ -137,11 +137,7 @@ class _Writer:
 
     def _normalised(self, source: Pointer) -> list[Value]:
         vectors = [(source + channel).load(self.lanes) for channel in range(0, self.shape.width, self.lanes)]
-        mean = reduce(add, vectors).total() * (1 / self.shape.width)
-        vectors = [vector - mean for vector in vectors]
-        variance = reduce(add, (vector * vector for vector in vectors)).total() * (1 / self.shape.width)
-        scale = self.code.constant(FLOAT, [1]) / (variance + self.shape.eps).sqrt()
-        return [vector * scale for vector in vectors]
+        return functions.normalised(vectors, self.shape.eps)
 
     def _combine(
         self, matrix: Sequence[Sequence[int]], source: Pointer, source_step: int, target: Pointer, target_step: int

@@ -12,9 +12,6 @@ from . import functions
 from .code import FLOAT, Code, Pointer, Value
 from .runtime import Kernel, processor
 
-_SUMS = {8: 8, 16: 16}
-"""How many vectors of sums stay in registers, by the lanes of a vector."""
-
 Lines = tuple[tuple[str, int], ...]
 """The name and the size of each delay line."""
 
@@ -63,15 +60,11 @@ class _Writer:
                 (self.row(step.target, row) + column).store(values)
 
     def normalise(self, step: Normalise) -> None:
-        columns, share = range(0, step.source.width, self.lanes), 1 / step.source.width
+        columns = range(0, step.source.width, self.lanes)
         for row in self.code.range(0, step.source.height):
             vectors = [(self.row(step.source, row) + column).load(self.lanes) for column in columns]
-            mean = reduce(add, vectors).total() * share
-            vectors = [vector - mean for vector in vectors]
-            variance = reduce(add, (vector * vector for vector in vectors)).total() * share
-            scale = self.code.constant(FLOAT, [1]) / (variance + step.eps).sqrt()
-            for column, vector in zip(columns, vectors):
-                (self.row(step.target, row) + column).store(vector * scale)
+            for column, vector in zip(columns, functions.normalised(vectors, step.eps)):
+                (self.row(step.target, row) + column).store(vector)
 
     def gate(self, step: Gate) -> None:
         half = step.target.width
@@ -83,7 +76,7 @@ class _Writer:
     def multiply(self, step: Multiply) -> None:
         target, lanes, strip = step.target, self.lanes, columns_at_once(step.target.height)
         depth, columns = sum(x.width for x in step.sources), range(0, strip, lanes)
-        rows = range(min(target.height, _SUMS[lanes] // len(columns)))
+        rows = range(min(target.height, lanes // len(columns)))  # as many sums as lanes fill half of the registers
         for left in self.code.range(0, target.width, strip):
             for top in self.code.range(0, target.height, len(rows)):
                 places = [(top + row, left + column) for row in rows for column in columns]

@@ -1,6 +1,9 @@
-"""The logarithm and the exponential of float32 vectors, to about 2e-7. LLVM's own take one lane at a time."""
+"""Functions of float32 vectors. The logarithm and the exponential are to about 2e-7; LLVM's take a lane at a time."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 from .code import FLOAT, INT, Value
 
@@ -39,3 +42,13 @@ def exp(x: Value) -> Value:
 
 def sigmoid(x: Value) -> Value:
     return x.code.constant(FLOAT, [1] * x.lanes) / (exp(x * -1) + 1)
+
+
+def normalised(vectors: Sequence[Value], eps: float) -> list[Value]:
+    """A layer norm over all the lanes of `vectors`."""
+    share = 1 / (len(vectors) * vectors[0].lanes)
+    mean = reduce(add, vectors).total() * share
+    centred = [vector - mean for vector in vectors]
+    variance = reduce(add, (vector * vector for vector in centred)).total() * share
+    scale = mean.code.constant(FLOAT, [1]) / (variance + eps).sqrt()
+    return [vector * scale for vector in centred]
