@@ -66,16 +66,16 @@ def read_journal(run: Path, offset: int = 0) -> tuple[list[Entry], int]:
 
 def merge(entries: Entries, records: Iterable[Entry]) -> None:
     """Keep the latest revision of each entry."""
-    for record in records:
+    for record in map(_migrated, records):
         key = record["job"], record["input"]
-        if (
-            key[0] == "drums"
-            and isinstance(settings := record.get("settings"), dict)
-            and settings.get("method") == "neural"
-        ):
-            settings.setdefault("version", 1)  # the release that had only this version did not record it
         if record["revision"] >= entries.get(key, record)["revision"]:
             entries[key] = record
+
+
+def settings_if_done(entry: Entry) -> dict[str, Any]:
+    """What the entry's results were made with. It is empty if there are none."""
+    settings = entry.get("settings")
+    return settings if entry["status"] == "done" and isinstance(settings, dict) else {}
 
 
 def read_entries(out: Path) -> list[Entry]:
@@ -91,6 +91,14 @@ def read_entries(out: Path) -> list[Entry]:
 def comparable(*parts: str | os.PathLike[str]) -> str:
     """The joined path in one spelling, whichever slashes, and on Windows whichever case, it came in."""
     return os.path.normcase(os.path.normpath(os.path.join(*parts)))
+
+
+def _migrated(entry: Entry) -> Entry:
+    """The release that had only version 1 of the drum network did not record it."""
+    settings = entry.get("settings")
+    if entry["job"] == "drums" and isinstance(settings, dict) and settings.get("method") == "neural":
+        settings.setdefault("version", 1)
+    return entry
 
 
 def _is_entry(value: Any) -> bool:

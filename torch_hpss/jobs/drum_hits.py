@@ -2,7 +2,7 @@
 
 import json
 import threading
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from ..drums.detector import DrumDetector, join_sections
 from ..drums.neural.hits import LATEST_VERSION
 from ..drums.seeds import DRUMS
 from ..evaluation.onsets import drum_scores
-from ..formats.manifest import Entry
+from ..formats.manifest import settings_if_done
 from ..formats.midi import clicks, write_midi
 from ..formats.text import write_csv
 from ..host.process import on_cpu_by_default
@@ -109,20 +109,11 @@ def drums(
     # Settings that are not in use are left out, so that the folders of releases that lacked them still resume.
     settings |= {key: x for key, x in {"extra_drums": names[len(DRUMS) :], "tempo": tempo}.items() if x}
 
-    @cache
-    def detector_for(rate: int) -> DrumDetector:
-        return _detector(rate, seed_files, method=method, extra_drums=names, version=settings.get("version"))
-
-    def read(item: Item) -> Generator[_File | Chunk, None, None]:
-        run.tracker.skip_if_done([item.task])
-        source = open_audio(item.path)
-        detector = detector_for(source.rate)
-        yield _File(source, detector, digest(item.path))
-        yield from read_chunks(source, detector.cores(source.length), detector.margin)
-
     with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
         if asked.version:
             settings["version"] = _version(run, asked.version if "extra_drums" in settings else version)
+        make = partial(_detector, seeds=seed_files, method=method, extra_drums=names, version=settings.get("version"))
+        read = partial(_read, run, cache(make))
         items = run.plan("drums", paths, include, settings)
         with run.pipeline() as pipeline:
             for item, values in pipeline.read(run.own_share(items, lambda item: [item.task]), read):
@@ -142,12 +133,7 @@ class _File(NamedTuple):
 
 
 def _version(run: Run, chosen: int | None) -> int:
-    def version_of(entry: Entry) -> int | None:
-        settings = entry.get("settings")
-        version = settings.get("version") if entry["status"] == "done" and isinstance(settings, dict) else None
-        return version if isinstance(version, int) else None
-
-    made_by = map(version_of, run.ledger.entries_of("drums"))
+    made_by = [settings_if_done(entry).get("version") for entry in run.ledger.entries_of("drums")]
     version, notes = version_for_folder("the drum network", made_by, chosen, LATEST_VERSION, "--network-version ")
     run.tracker.warn(*notes if run.team.rank == 0 else ())
     return version
@@ -157,6 +143,14 @@ def _detector(rate: int, seeds: Mapping[str, Path], **options: Any) -> DrumDetec
     sounds = {drum: open_audio(path, rate=rate) for drum, path in seeds.items()}
     heads = {drum: sound.read(slice(0, min(sound.length, _SEED_SECONDS * rate))) for drum, sound in sounds.items()}
     return DrumDetector(sample_rate=rate, seeds=heads, **options)
+
+
+def _read(run: Run, detector_at: Callable[[int], DrumDetector], item: Item) -> Generator[_File | Chunk, None, None]:
+    run.tracker.skip_if_done([item.task])
+    source = open_audio(item.path)
+    detector = detector_at(source.rate)
+    yield _File(source, detector, digest(item.path))
+    yield from read_chunks(source, detector.cores(source.length), detector.margin)
 
 
 def _detect(run: Run, item: Item, values: Iterator[Any]) -> Iterator[tuple[_File, dict[str, Hits]]]:

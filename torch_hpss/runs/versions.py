@@ -3,16 +3,16 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from ..formats.manifest import Entry
+from ..formats.manifest import Entry, settings_if_done
 from ..hpss.neural.layer import LATEST_VERSION
 from .variants import Variant
 
 
 def version_for_folder(
-    network: str, made_by: Iterable[int | None], chosen: int | None, latest: int, how_to_choose: str
+    network: str, made_by: Iterable[object], chosen: int | None, latest: int, how_to_choose: str
 ) -> tuple[int, list[str]]:
     """The version that made the folder's results, unless the user has `chosen` one; and what to tell them."""
-    counts = Counter(version for version in made_by if version)
+    counts = Counter(version for version in made_by if isinstance(version, int) and version)
     if chosen is None and len(counts) == 1 and (begun := max(counts)) < latest:
         return begun, [
             f"this folder was begun with version {begun} of {network}, and goes on with it. To do the work again with "
@@ -38,11 +38,8 @@ def keep_folders_version(variant: Variant, entries: Iterable[Entry]) -> list[str
     return notes
 
 
-def _version_of(entry: Entry) -> int | None:
+def _version_of(entry: Entry) -> object:
     """Of the shipped `neural`, if that made the entry's files."""
-    settings = entry.get("settings")
-    if entry["status"] != "done" or not isinstance(settings, dict) or settings.get("method") != "neural":
-        return None
-    options = settings.get("options")
-    version = options.get("version", 1) if isinstance(options, dict) and not settings.get("weights") else None
-    return version if isinstance(version, int) else None
+    settings = settings_if_done(entry)
+    is_shipped = settings.get("method") == "neural" and not settings.get("weights")
+    return options.get("version", 1) if is_shipped and isinstance(options := settings.get("options"), dict) else None
