@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_hpss.training.synthesis import effects, parts
 from torch_hpss.training.synthesis.corpus import Corpus
+from torch_hpss.training.synthesis.notes import Note
 from torch_hpss.training.synthesis.rhythms import Pulse
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import (
@@ -16,6 +17,7 @@ from torch_hpss.training.synthesis.signals import (
     attacks,
     band,
     clock,
+    hertz,
     released,
     silence,
 )
@@ -31,6 +33,8 @@ class PercussiveBand(Session):
         return super()._midi_song()
 
     def _bass(self, pulse: Pulse) -> np.ndarray:
+        if self.synthetic and self.rng.chance(0.12):
+            return gated_bass(parts.bass_line(self.rng, pulse, self.harmony), self.rng)
         track = self._with_harder_attacks(super()._bass(pulse))
         if self.synthetic and self.corpus.has("notes/bass") and self.rng.chance(0.25):
             slaps = self._dead_notes(self._noise_times(track, pulse), "notes/bass", strings=1)
@@ -100,6 +104,21 @@ class PercussiveBand(Session):
         return at_full_scale(effects.amplifier(track, rng) if strings > 1 and rng.chance(0.3) else track)
 
 
+def gated_bass(notes: Sequence[Note], rng: Rng) -> np.ndarray:
+    """Deep notes that are switched on and off with a click. Unlike a kick, they keep their pitch and their level."""
+    track, longest, edge = silence(), rng.log_uniform(0.1, 0.5), rng.log_uniform(0.0003, 0.006)
+    partials, release = [1.0, *(rng.gain(-40, -6) / number for number in range(1, 6))], rng.log_uniform(0.002, 0.04)
+    is_in_phase, click, click_hertz = rng.chance(0.5), rng.gain(-35, -4), rng.log_uniform(400, 9000)
+    for note in notes:
+        held = max(0.1, min(note.duration, longest))
+        time = clock(held + release)
+        turns = hertz(note.pitch) * time + (0 if is_in_phase else rng.random())
+        wave = np.sum([level * np.sin(2 * np.pi * number * turns) for number, level in enumerate(partials, 1)], 0)
+        tick = at_full_scale(band(rng.noise(len(time)), None, click_hertz) * np.exp(-time / 0.002))
+        add_at(track, released(wave * np.minimum(1, time / edge) + click * tick, held, release), note.start)
+    return track
+
+
 def _strums(corpus: Corpus) -> list[str]:
     return [name for name in corpus.names if name.startswith("pitched/") and "strum" in name]
 
@@ -111,9 +130,9 @@ def _from_attack(sound: np.ndarray) -> np.ndarray:
 def _thumps(times: Sequence[float], rng: Rng) -> np.ndarray:
     """The low knock of a finger on a string, of a key, or of a synthesiser's envelope. It is briefer than a kick."""
     time, track, gain = clock(_DEAD_NOTE_SECONDS), silence(), rng.gain(-16, 0)
-    hertz, decay, edge = rng.log_uniform(15, 130), rng.log_uniform(0.004, 0.025), rng.log_uniform(150, 5000)
+    pitch, decay, edge = rng.log_uniform(15, 130), rng.log_uniform(0.004, 0.025), rng.log_uniform(150, 5000)
     for start in times:
-        wave = np.sin(2 * np.pi * (hertz * rng.uniform(0.8, 1.25) * time + rng.random()))
+        wave = np.sin(2 * np.pi * (pitch * rng.uniform(0.8, 1.25) * time + rng.random()))
         add_at(track, wave * np.exp(-time / decay), start, rng.uniform(0.4, 1))
     return gain * at_full_scale(band(track, 20, edge))
 

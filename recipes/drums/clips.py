@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torch_hpss.drums.neural.features import LEVEL_FEATURES, NEPERS, extract_features, percussive_part, transform
 from torch_hpss.drums.neural.network import SIZES, SOUNDS
-from torch_hpss.training.synthesis.mixing import balance, mastered, narrowed
+from torch_hpss.ops.resampling import resample
+from torch_hpss.training.synthesis.mixing import balance, mastered
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import LENGTH, RATE, rms
 
@@ -23,8 +24,9 @@ FAINTEST = 0.04
 CLIP_SAMPLES = 447 * 512
 
 _PERCUSSIVE_FEATURES = [1, LEVEL_FEATURES[VERSION] + 1]
+_LOW_RATES = (16000, 22050)
 _BANDS_UP_TO_8_KHZ = 56
-_BURIED_DB, _BURIED_WITHOUT_TREBLE_DB = -35, -25
+_BURIED_DB = -35
 """Against the mixture."""
 _JUST_BEFORE_SECONDS = 0.012
 
@@ -62,10 +64,14 @@ def cut(mixed: Mix, rng: Rng) -> Mix:
     after_a_stroke = [time + rng.uniform(0.005, 0.05) - CLIP_SAMPLES / RATE for time in times]
     starts = [time for time in rng.choice([[], [], on_a_stroke, after_a_stroke]) if 0 <= time <= spare]
     start = int(RATE * (rng.choice(starts) if starts else rng.uniform(0, spare)))
-    waveform = torch.from_numpy(narrowed(mixed.waveform.numpy()[None], rng)[0]) if rng.chance(0.1) else mixed.waveform
+    waveform = _as_if_stored_at(rng.choice(_LOW_RATES), mixed.waveform) if rng.chance(0.3) else mixed.waveform
     strokes = [stroke._replace(time=stroke.time - start / RATE) for stroke in mixed.strokes]
     inside = [stroke for stroke in strokes if -_JUST_BEFORE_SECONDS < stroke.time < CLIP_SAMPLES / RATE]
     return Mix(waveform[start:][:CLIP_SAMPLES], inside)
+
+
+def _as_if_stored_at(rate: int, waveform: Tensor) -> Tensor:
+    return resample(resample(waveform, RATE, rate), rate, RATE)[: len(waveform)]
 
 
 def is_faint(stroke: Stroke, strokes: Sequence[Stroke]) -> bool:
@@ -123,8 +129,6 @@ def varied(features: Tensor) -> Tensor:
 
 def without_buried_hihats(clips: Clips) -> Clips:
     """Any answer will do for a hi-hat that cannot be heard, or the network would learn to guess it from the beat."""
-    lacks_treble = clips.features[:, :, _BANDS_UP_TO_8_KHZ + 3 :, 0].std((1, 2)) < 0.15
-    least = torch.where(lacks_treble, _BURIED_WITHOUT_TREBLE_DB, _BURIED_DB) * (np.log(10) / 20)
     counted = clips.counted.clone()
-    counted[..., 0] *= (clips.onsets[..., 0] == 0) | (clips.levels[..., 0] >= least[:, None])
+    counted[..., 0] *= (clips.onsets[..., 0] == 0) | (clips.levels[..., 0] >= _BURIED_DB * np.log(10) / 20)
     return clips._replace(counted=counted)

@@ -44,16 +44,16 @@ _TAKES, _LONGEST_SECONDS = 4, 3.0
 
 def play_metal(hits: Sequence[Note], corpus: Corpus, rng: Rng, synthetic: float) -> np.ndarray:
     """Hi-hats or cymbals, of which each is synthesised with chance `synthetic`."""
-    track, dynamics = silence(), rng.uniform(0.8, 1.8)
+    track, dynamics, is_washy = silence(), rng.uniform(0.8, 1.8), rng.chance(0.6)
     for pitch in sorted({hit.pitch for hit in hits}):
         own, sort = [hit for hit in hits if hit.pitch == pitch], _sort_of(pitch)
         takes = _takes(sort, min(_TAKES, len(own)), corpus, rng, synthetic)
         seed, level = rng.random(), rng.gain(*_PEAK_DB[sort])
         takes = [_altered(take, sort, Rng(seed)) for take in takes]
         for hit in own:
-            sound = rng.choice(takes)
-            # The next stroke closes an open hi-hat, or takes over from the last.
-            if sort == "hihat-open" and (later := [other.start for other in hits if other.start > hit.start]):
+            # An open hi-hat rings until the pedal closes it, or only until the next stroke takes over.
+            sound, stops = rng.choice(takes), [x.start for x in hits if not (is_washy and x.pitch == pitch)]
+            if sort == "hihat-open" and (later := [time for time in stops if time > hit.start]):
                 sound = released(sound, later[0] - hit.start, 0.03)
             add_at(track, sound, hit.start, level * hit.velocity**dynamics * rng.choice([-1, 1]))
     return track

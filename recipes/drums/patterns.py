@@ -22,7 +22,7 @@ from torch_hpss.training.synthesis.signals import SECONDS
 
 SHAKER = 70
 _KIND_OF_PITCH = {SIDE_STICK: "side stick", TAMBOURINE: "tambourine", CLAP: "clap"}
-_STAND_INS = {None: 2, RIDE: 4, CRASH: 0.7, OPEN_HIHAT: 1.5, TAMBOURINE: 1, SHAKER: 1, TOMS[0]: 1.5}
+_STAND_INS = {None: 2, RIDE: 4, CRASH: 0.7, OPEN_HIHAT: 4, TAMBOURINE: 2, SHAKER: 1, TOMS[0]: 1.5}
 
 Change = Callable[[list[Note], Pulse, Rng], list[Note]]
 
@@ -116,7 +116,7 @@ def _few_drums(hits: list[Note], pulse: Pulse, rng: Rng) -> list[Note]:
 
 
 _CHANGES: dict[Change, float] = {
-    _time_kept_elsewhere: 0.2,
+    _time_kept_elsewhere: 0.3,
     _ghost_notes: 0.15,
     _hand_percussion: 0.13,
     _tom_groove: 0.08,

@@ -16,8 +16,9 @@ from recipes.__main__ import main as run_recipe
 from recipes.array import clips as room_clips
 from recipes.array import recipe as array
 from recipes.drums import recipe as drums
+from recipes.drums.band import gated_bass
 from recipes.drums.labelled import labelled_song
-from recipes.drums.metal import play_tambourine
+from recipes.drums.metal import play_metal, play_tambourine
 from recipes.live import __main__ as live
 from recipes.live import clips as live_clips
 from recipes.refiner import __main__ as refiner
@@ -30,7 +31,7 @@ from torch_hpss.training.synthesis import instruments, kits, mixing, signals
 from torch_hpss.training.synthesis.corpus import Corpus
 from torch_hpss.training.synthesis.material import SynthesisedMaterial
 from torch_hpss.training.synthesis.notes import DRUM_PROGRAM, Note, excerpt
-from torch_hpss.training.synthesis.rhythms import TAMBOURINE
+from torch_hpss.training.synthesis.rhythms import HIHAT, OPEN_HIHAT, TAMBOURINE
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import LENGTH, RATE
 from torch_hpss.training.synthesis.singer import sing
@@ -184,6 +185,24 @@ def test_a_synthetic_tambourine_is_bright_and_starts_on_its_stroke():
     track = play_tambourine([Note(1.0, 0.1, TAMBOURINE, 1.0)], Rng(0))
     assert not track[:RATE].any()
     assert signals.rms(track[RATE:][:2000]) > 10 * signals.rms(signals.band(track, None, 2000)[RATE:][:2000])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gated_bass_note_keeps_its_level_and_then_stops(seed):
+    track = gated_bass([Note(1.0, 0.1, 33, 1.0)], Rng(seed))
+    early, late = (signals.rms(track[round(time * RATE) :][: RATE // 55]) for time in (1.02, 1.08))
+    assert late == pytest.approx(early, rel=0.02)
+    assert (track[:RATE].any(), early > 0.6, track[round(1.15 * RATE) :].any()) == (False, True, False)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_pedal_closes_an_open_hihat(folder, seed):
+    def tail(*pedal):
+        hits = [Note(1.0, 0.1, OPEN_HIHAT, 1.0), Note(1.1, 0.1, OPEN_HIHAT, 1.0), *pedal]
+        return play_metal(hits, Corpus(folder), Rng(seed), synthetic=1.0)[round(1.25 * RATE) :]
+
+    assert tail().any()
+    assert not tail(Note(1.2, 0.1, HIHAT, 0.0)).any()
 
 
 def test_a_recordings_sums_give_the_error_of_any_shares():

@@ -102,8 +102,11 @@ def contained_level(pieces: Tensor, template: Tensor) -> Tensor:
     return kth_smallest(excess, excess.shape[1] // 4 + 1, 1)[0]
 
 
-def adapt(spectra: Spectra, drum: str, seed: Tensor, starts: Tensor) -> Adapted:
-    """Replace `seed` again and again by the median of the candidates, at the frames `starts`, that most contain it."""
+def adapt(spectra: Spectra, drum: str, seed: Tensor, starts: Tensor, slack: int = 0) -> Adapted:
+    """Replace `seed` again and again by the median of the candidates, at the frames `starts`, that most contain it.
+
+    A candidate's level is its highest within `slack` frames either way, as a drum decays much within one frame.
+    """
     shape, levels = SHAPES[drum], spectra.of(drum)
     bands = between(spectra.hertz, *shape.hertz)
     if drum in _METAL:  # bands that a lossy codec or resampling emptied say nothing about it
@@ -113,4 +116,6 @@ def adapt(spectra: Spectra, drum: str, seed: Tensor, starts: Tensor) -> Adapted:
     for _ in range(_ROUNDS if len(starts) else 0):
         chosen = contained_level(pieces, template).topk(max(1, round(shape.share * len(starts)))).indices
         template = median_piece(pieces[chosen])
-    return Adapted(template, bands, contained_level(pieces, template), chosen)
+    moved = ((starts + shift).clamp(0, levels.shape[1] - 1) for shift in range(-slack, slack + 1))
+    tried = [contained_level(segments(levels[bands], x, shape.frames, SILENCE_DB), template) for x in moved]
+    return Adapted(template, bands, torch.stack(tried).amax(0), chosen)

@@ -28,9 +28,9 @@ THRESHOLDS = {
 
 _REPEAT_WEIGHT = 4.0
 """What a candidate gains if the same drum sounds wherever the pattern repeats."""
-_DOUBTED_THRESHOLD = 2.0
+_DOUBTED_THRESHOLD = 2.5
 """Where a drum may not be playing at all, a candidate needs this, and gains nothing by repeats: a bass repeats too."""
-_SURE_OF_ANOTHER, _SURE_OF_ITSELF, _DOUBT_SPAN = 3.0, (3.5, 5.0, 5.0, 5.0, 5.0), 2.0
+_SURE_OF_ANOTHER, _SURE_OF_ITSELF, _DOUBT_SPAN = 3.0, (3.5, 4.5, 5.0, 5.0, 5.0), 2.0
 _NEARBY_FRAMES, _TOGETHER_FRAMES = 259, 2
 
 

@@ -21,6 +21,8 @@ LATEST_VERSION = 2
 
 _MERGE_FRAMES = {1: 3, 2: 1}
 """By version: a candidate is the likeliest frame within this many either side."""
+_SLACK_FRAMES = {1: 0, 2: 1}
+"""By version: how far the template may move to meet a hit."""
 _NARROW_HERTZ = 10000
 _FAINTEST_CANDIDATE = 0.05
 _LEAD_IN_FRAMES, _HEAD_FRAMES, _OPENING_FRAMES = 18, 260, 2
@@ -53,7 +55,7 @@ def detect(waveform: Tensor, sample_rate: int, seeds: Mapping[str, Tensor], vers
         is_hit = margin[index, frames] > 0
         seed = templates.seed_template(sound, sample_rate, templates.SHAPES[drum].frames)
         times, amplitudes = exact[is_hit] * (hop / sample_rate), found.amplitudes[index, frames[is_hit]]
-        hits[drum] = _with_template(drum, times, amplitudes, spectra, seed)
+        hits[drum] = _with_template(drum, times, amplitudes, spectra, seed, _SLACK_FRAMES[version])
     return hits
 
 
@@ -100,9 +102,11 @@ def _with_opening(found: _Found, mono: Tensor, sample_rate: int) -> _Found:
     return _Found(*(torch.cat([first, rest[:, count:]], 1) for first, rest in zip(opening, found)))
 
 
-def _with_template(drum: str, times: Tensor, amplitudes: Tensor, spectra: templates.Spectra, seed: Tensor) -> Hits:
+def _with_template(
+    drum: str, times: Tensor, amplitudes: Tensor, spectra: templates.Spectra, seed: Tensor, slack: int
+) -> Hits:
     starts = (times / spectra.step + 0.5).round().long().clamp_max(spectra.mixture.shape[1] - 1)
-    adapted = templates.adapt(spectra, drum, seed, starts)
+    adapted = templates.adapt(spectra, drum, seed, starts, slack)
     # The network understates differences in level, and the template overstates them.
     strengths = (amplitudes * 10 ** (adapted.levels / 20)).sqrt()
     if len(times):
