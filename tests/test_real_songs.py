@@ -6,8 +6,10 @@ import pytest
 from layers import every_name, named
 
 from benchmarks.training_costs import room_images, slopes
-from torch_hpss import DrumDetector, create, jobs
+from torch_hpss import DrumDetector, create, jobs, load
+from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.datasets.songs import find_songs
+from torch_hpss.evaluation.onsets import Tally, tally
 
 SLACK_DB = 0.05
 
@@ -76,7 +78,7 @@ def test_a_step_down_the_gradient_lowers_the_loss(name, resampled_and_mp3):
 @pytest.mark.parametrize(
     ("options", "floors"),
     [
-        ({"extra_drums": ["cymbal", "tom"]}, (0.85, 0.97, 0.88, 0.85, 0.5)),
+        ({"extra_drums": ["cymbal", "tom"]}, (0.89, 0.97, 0.89, 0.89, 0.5)),
         ({"version": 1}, (0.82, 0.96, 0.88)),
         ({"method": "adaptive"}, (0.82, 0.95, 0.83)),
     ],
@@ -87,6 +89,19 @@ def test_drum_quality(data, tmp_path, options, floors):
     assert [counts["annotated"] for counts in pooled.values()] == [408, 450, 290, 132, 42][: len(floors)]
     for counts, least in zip(pooled.values(), floors, strict=True):
         assert counts["F"] > least
+
+
+def test_hihats_are_found_at_16_khz(data):
+    total, detect = Tally(), DrumDetector(sample_rate=16000)
+    for song in find_songs(data / "songs"):
+        truth = read_annotations(song.location / "onsets.txt")["hihat"]
+        total = total.plus(tally(truth, detect(song.load(16000).mixture)["hihat"].times.tolist()))
+    assert total.f > 0.71
+
+
+def test_a_ride_cymbal_is_not_taken_for_a_hihat(data):
+    mixture, rate = load(data / "songs/Shadows/mixture.flac")
+    assert len(DrumDetector(sample_rate=rate)(mixture)["hihat"].times) < 10
 
 
 def test_songs_without_their_drums_have_few_hits(data):

@@ -15,7 +15,7 @@ from .clips import DRUMS, VERSION, Clips, as_clip, cut, mix, varied, without_bur
 from .labelled import labelled_song
 
 CONFIG = Path(__file__).with_name("config.yaml")
-SHARDS, STEPS = 90, 19_000
+SHARDS, STEPS = 150, 34_000
 _SONGS_A_SHARD, _BATCH_SIZE = 100, 8
 _SOUND_WEIGHTS = (2, 1, 1, 1, 1, 0.3, 0.3, 0.3, 0.3)
 """In the order of `SOUNDS`."""
