@@ -9,6 +9,7 @@ from benchmarks.training_costs import room_images, slopes
 from torch_hpss import DrumDetector, create, jobs, load
 from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.datasets.songs import find_songs
+from torch_hpss.drums.seeds import DRUMS
 from torch_hpss.evaluation.onsets import Tally, tally
 
 SLACK_DB = 0.05
@@ -91,12 +92,15 @@ def test_drum_quality(data, tmp_path, options, floors):
         assert counts["F"] > least
 
 
-def test_hihats_are_found_at_16_khz(data):
-    total, detect = Tally(), DrumDetector(sample_rate=16000)
+@pytest.mark.parametrize(("rate", "floors"), [(22050, (0.79, 0.97, 0.87)), (16000, (0.71, 0.89, 0.8))])
+def test_drum_quality_without_the_treble(data, rate, floors):
+    totals, detect = dict.fromkeys(DRUMS, Tally()), DrumDetector(sample_rate=rate)
     for song in find_songs(data / "songs"):
-        truth = read_annotations(song.location / "onsets.txt")["hihat"]
-        total = total.plus(tally(truth, detect(song.load(16000).mixture)["hihat"].times.tolist()))
-    assert total.f > 0.71
+        truth = read_annotations(song.location / "onsets.txt")
+        for drum, hits in detect(song.load(rate).mixture).items():
+            totals[drum] = totals[drum].plus(tally(truth[drum], hits.times.tolist()))
+    for total, least in zip(totals.values(), floors, strict=True):
+        assert total.f > least
 
 
 def test_a_ride_cymbal_is_not_taken_for_a_hihat(data):

@@ -26,6 +26,9 @@ _SLACK_FRAMES = {1: 0, 2: 1}
 _NARROW_HERTZ = 10000
 _FAINTEST_CANDIDATE = 0.05
 _LEAD_IN_FRAMES, _HEAD_FRAMES, _OPENING_FRAMES = 18, 260, 2
+_KICK_AND_SNARE = slice(1, 3)
+_SECOND_OPINION_SHARE, _STRONGEST_OBJECTION = 0.3, 1.0
+"""Chosen on songs made of the corpus's held-out files. An objection is in log-odds."""
 
 
 class _Found(NamedTuple):
@@ -44,6 +47,8 @@ def detect(waveform: Tensor, sample_rate: int, seeds: Mapping[str, Tensor], vers
     found = _predicted(mono, percussive, sample_rate, version)
     if version == 1:
         found = _with_opening(found, mono, sample_rate)
+    else:
+        found = _with_second_opinion(found, _predicted(mono, percussive, sample_rate, 1))
     mixed, struck = (templates.bin_power(x, sample_rate) for x in (mono, percussive))
     spectra = templates.analyse(mixed, struck, sample_rate)[0]
     is_mostly_drums = bool(percussive.square().sum() > 0.5 * mono.square().sum())
@@ -100,6 +105,17 @@ def _with_opening(found: _Found, mono: Tensor, sample_rate: int) -> _Found:
     odds, amplitudes = (x[:, _LEAD_IN_FRAMES:][:, :count] for x in again)
     opening = torch.maximum(odds, found.odds[:, :count]), amplitudes
     return _Found(*(torch.cat([first, rest[:, count:]], 1) for first, rest in zip(opening, found)))
+
+
+def _with_second_opinion(found: _Found, by_first_network: _Found) -> _Found:
+    """The networks learnt from different data and err on different sounds, so a blend of their odds beats either.
+
+    The first is much weaker on hi-hats, so it has no say there. It misses fast rolls, so it can only object a little.
+    """
+    odds = found.odds.clone()
+    disagreement = by_first_network.odds[_KICK_AND_SNARE] - odds[_KICK_AND_SNARE]
+    odds[_KICK_AND_SNARE] += _SECOND_OPINION_SHARE * disagreement.clamp_min(-_STRONGEST_OBJECTION)
+    return found._replace(odds=odds)
 
 
 def _with_template(
