@@ -10,7 +10,7 @@ from torch_hpss import DrumDetector, create, jobs, load
 from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.datasets.songs import find_songs
 from torch_hpss.drums.seeds import DRUMS
-from torch_hpss.evaluation.onsets import Tally, tally
+from torch_hpss.evaluation.onsets import drum_scores
 
 SLACK_DB = 0.05
 
@@ -94,13 +94,12 @@ def test_drum_quality(data, tmp_path, options, floors):
 
 @pytest.mark.parametrize(("rate", "floors"), [(22050, (0.79, 0.97, 0.87)), (16000, (0.71, 0.89, 0.8))])
 def test_drum_quality_without_the_treble(data, rate, floors):
-    totals, detect = dict.fromkeys(DRUMS, Tally()), DrumDetector(sample_rate=rate)
+    songs, detect = {}, DrumDetector(sample_rate=rate)
     for song in find_songs(data / "songs"):
-        truth = read_annotations(song.location / "onsets.txt")
-        for drum, hits in detect(song.load(rate).mixture).items():
-            totals[drum] = totals[drum].plus(tally(truth[drum], hits.times.tolist()))
-    for total, least in zip(totals.values(), floors, strict=True):
-        assert total.f > least
+        found = {drum: hits.times.tolist() for drum, hits in detect(song.load(rate).mixture).items()}
+        songs[song.location.name] = read_annotations(song.location / "onsets.txt"), found
+    for counts, least in zip(drum_scores(songs, DRUMS)["pooled"].values(), floors, strict=True):
+        assert counts["F"] > least
 
 
 def test_a_ride_cymbal_is_not_taken_for_a_hihat(data):

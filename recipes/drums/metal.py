@@ -50,9 +50,10 @@ def play_metal(hits: Sequence[Note], corpus: Corpus, rng: Rng, synthetic: float)
         takes = _takes(sort, min(_TAKES, len(own)), corpus, rng, synthetic)
         seed, level = rng.random(), rng.gain(*_PEAK_DB[sort])
         takes = [_altered(take, sort, Rng(seed)) for take in takes]
+        # An open hi-hat rings until the pedal closes it, or only until the next stroke takes over.
+        stops = [hit.start for hit in hits if not (is_washy and hit.pitch == pitch)]
         for hit in own:
-            # An open hi-hat rings until the pedal closes it, or only until the next stroke takes over.
-            sound, stops = rng.choice(takes), [x.start for x in hits if not (is_washy and x.pitch == pitch)]
+            sound = rng.choice(takes)
             if sort == "hihat-open" and (later := [time for time in stops if time > hit.start]):
                 sound = released(sound, later[0] - hit.start, 0.03)
             add_at(track, sound, hit.start, level * hit.velocity**dynamics * rng.choice([-1, 1]))
