@@ -9,13 +9,12 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
-from torch_hpss.hpss.neural.refiner.network import Refiner
-from torch_hpss.hpss.streaming.neural.network import LiveNetwork
 from torch_hpss.runs.files import replace_whole
 
 from .fitting import Optimisers, rate_share
 
-Network = TypeVar("Network", Refiner, LiveNetwork)
+Network = TypeVar("Network", bound=nn.Module)
+"""It has a method `hidden_matrices`."""
 
 _WEIGHT_DECAY, _AVERAGED_STEPS = 0.05, 1000
 
@@ -29,7 +28,7 @@ class Learner(Generic[Network]):
         self._stored: dict[str, nn.Module] = {name: self.network, "average": self.average}
         self.step, self.history = 0, list[list[float]]()
         """`history` has the step and the scores of each validation."""
-        self._optimisers = Optimisers(network, network.hidden_matrices(), _WEIGHT_DECAY)
+        self._optimisers = Optimisers(network, network.hidden_matrices(), _WEIGHT_DECAY)  # type: ignore[operator]
 
     def learn(self, loss: Tensor, learning_rate: float, steps: int) -> float:
         """One of `steps`."""
@@ -50,11 +49,13 @@ class Learner(Generic[Network]):
         replace_whole(path, lambda scratch: save_file(tensors, scratch, metadata))
 
     def resume(self, path: Path) -> None:
-        """Go on from the checkpoint at `path`, if there is one."""
+        """Go on from the checkpoint at `path`, if there is one. One that holds only the average starts from it."""
         if not path.exists():
             return
         tensors = load_file(path)
         for owner, module in self._stored.items():
-            module.load_state_dict({name: tensors[f"{owner}/{name}"] for name in module.state_dict()})
+            module.load_state_dict(
+                {name: tensors.get(f"{owner}/{name}", tensors[f"average/{name}"]) for name in module.state_dict()}
+            )
         with safe_open(path, "pt") as file:
             self.step, self.history = int(file.metadata()["step"]), json.loads(file.metadata()["history"])

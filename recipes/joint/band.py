@@ -1,0 +1,154 @@
+"""Players that are hard to tell apart: drums that ring at a pitch, and basses that thump."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from torch_hpss.training.synthesis import effects, instruments, parts, soundfonts
+from torch_hpss.training.synthesis.kits import drum_class
+from torch_hpss.training.synthesis.notes import Note
+from torch_hpss.training.synthesis.rhythms import Pulse
+from torch_hpss.training.synthesis.rng import Rng
+from torch_hpss.training.synthesis.signals import (
+    LENGTH,
+    add_at,
+    at_full_scale,
+    at_speed,
+    band,
+    clock,
+    normalised,
+    released,
+    silence,
+)
+from torch_hpss.training.synthesis.songs import Session, Studio, SynthesisedSong
+
+from ..refiner.clips import played_by_hand
+
+_MODES = (1.59, 2.14, 2.3, 2.65, 2.92, 3.16, 3.5, 3.6, 4.06, 4.15, 4.6, 5.1)
+"""Of a circular membrane, over its lowest."""
+_PITCHES = {"kick": (48, 135), "tom": (75, 260), "snare": (160, 420)}
+_DECAYS = {"kick": (0.1, 0.8), "tom": (0.12, 0.7), "snare": (0.06, 0.3)}
+_RINGING = {"kick": 0.3, "tom": 0.3, "snare": 0.12}
+"""The share of kits in which that drum is undamped."""
+
+
+def hard_song(studio: Studio, seed: str, *, ringing: bool = False) -> SynthesisedSong:
+    """The same seed gives the same song. With `ringing`, its kick is undamped."""
+    session = _HardSession(studio, Rng(seed))
+    session.ringing = _RINGING | ({"kick": 1.0} if ringing else {})
+    return played_by_hand(session.record(), session.rng)
+
+
+class _HardSession(Session):
+    ringing: dict[str, float]
+
+    def record(self) -> SynthesisedSong:
+        song = super().record()
+        drums = _with_sympathy(song.drums, self.rng) if self.rng.chance(0.25) else song.drums
+        return song._replace(drums=normalised(_in_a_room(drums, self.rng) if self.rng.chance(0.2) else drums))
+
+    def improvise(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """One band in ten plays an arranged song, whatever its drummer plays."""
+        drums, pitched = super().improvise()
+        if self.fonts and self.corpus.has("midi/songs") and self.rng.chance(0.1):
+            return drums, self.play_midi_song()[1]
+        return drums, pitched
+
+    def _midi_song(self) -> str:
+        return self.corpus.pick(
+            self.rng, self.rng.choice([x for x in ("midi/freedoom", "midi/songs") if self.corpus.has(x)])
+        )
+
+    def _loop(self) -> tuple[np.ndarray, Pulse]:
+        return self._drums() if self.ringing["kick"] == 1 and self.corpus.has("drum-hits") else super()._loop()
+
+    def _kit(self, hits: Sequence[Note]) -> np.ndarray:
+        rng = self.rng
+        undamped = [kind for kind, share in self.ringing.items() if rng.chance(share)]
+        brushed = [] if "snare" in undamped or not rng.chance(0.06) else ["snare"]
+        others = [hit for hit in hits if drum_class(hit.pitch) not in undamped + brushed]
+        track, dynamics = at_full_scale(super()._kit(others)), rng.uniform(0.8, 2.0)
+        for pitch in sorted({hit.pitch for hit in hits if hit not in others}):
+            kind, own = drum_class(pitch), [hit for hit in hits if hit.pitch == pitch]
+            sounds = [_brush_stroke(rng)] if kind in brushed else self._undamped_strokes(kind)
+            level, choke = rng.gain(-14, 2), rng.choice([0.02, 0.1, 4.0])
+            for hit, later in zip(own, [*(hit.start for hit in own[1:]), 99.0]):
+                sound = released(rng.choice(sounds), later - hit.start, choke)
+                add_at(track, sound, hit.start, level * hit.velocity**dynamics)
+        return track
+
+    def _undamped_strokes(self, kind: str) -> list[np.ndarray]:
+        """A retuned tom, or a drum's attack over a membrane that goes on ringing."""
+        corpus, rng = self.corpus, self.rng
+        if corpus.has("drum-hits/tom") and kind != "snare" and rng.chance(0.3):
+            takes, speed = corpus.takes(corpus.pick(rng, "drum-hits/tom")), rng.log_uniform(0.5, 1.1)
+            return [at_speed(corpus.audio(name), speed) for name in rng.sample(takes, min(3, len(takes)))]
+        folder = f"drum-hits/{kind}" if corpus.has(f"drum-hits/{kind}") else "drum-hits"
+        recorded = corpus.audio(corpus.pick(rng, folder)) if corpus.has(folder) else rng.noise(2000)
+        attack = at_full_scale(band(recorded, rng.log_uniform(30, 600), rng.log_uniform(400, 16000)))
+        level, strokes = rng.gain(-24, 4), _membrane(rng, kind)
+        for stroke in strokes:
+            add_at(stroke, attack, 0.0, level * rng.uniform(0.7, 1.3))
+        return list(map(at_full_scale, strokes))
+
+    def _bass(self, pulse: Pulse) -> np.ndarray:
+        """One bass in four is plucked short, with the thump of a finger or of a double bass's body."""
+        corpus, rng = self.corpus, self.rng
+        if not rng.chance(0.25):
+            return super()._bass(pulse)
+        held = rng.log_uniform(0.07, 0.6)
+        notes = [x._replace(duration=min(x.duration, held)) for x in parts.bass_line(rng, pulse, self.harmony)]
+        track = self._one_of(
+            (2.0 * corpus.has("notes/bass"), lambda: instruments.sampler(notes, corpus, rng, "notes/bass")),
+            (2.0 * bool(self.fonts), lambda: self._font(notes, soundfonts.BASSES[:6])),
+            (1.0 * self.synthetic, lambda: instruments.plucked_string(notes, rng)),
+        )
+        time, track = clock(0.15), at_full_scale(track)
+        knock = band(rng.noise(len(time)), 40, rng.log_uniform(90, 1500)) * np.exp(-time / rng.log_uniform(0.006, 0.03))
+        level = rng.gain(-24, -5) * bool(track.any())
+        for note in notes:
+            add_at(track, at_full_scale(knock), note.start, level * note.velocity)
+        return band(track, 25, rng.log_uniform(200, 4000)) if rng.chance(0.5) else track
+
+
+def _membrane(rng: Rng, kind: str) -> list[np.ndarray]:
+    """Three strokes of a drum with two heads, whose lowest modes beat. Its pitch barely falls."""
+    pitch, decay = rng.log_uniform(*_PITCHES[kind]), rng.log_uniform(*_DECAYS[kind])
+    time, glide = clock(min(3.0, 6 * decay)), rng.choice([0.0, 0.0, rng.uniform(0, 0.12)])
+    phase = 2 * np.pi * pitch * (time + glide * 0.08 * (1 - np.exp(-time / 0.08)))
+    overtones, rise = rng.gain(-26, -2), rng.log_uniform(0.001, 0.02)
+    modes = [(1.0, 1.0, decay), (rng.uniform(0.94, 1.06), rng.random() ** 2, decay * rng.uniform(0.4, 1.2))]
+    modes += [(rng.uniform(0.5, 0.85), rng.choice([0, rng.random()]), decay * rng.uniform(0.1, 0.7))]
+    modes += [
+        (ratio * rng.uniform(0.88, 1.12), overtones * rng.random() ** 2, decay * rng.uniform(0.1, 1.0))
+        for ratio in _MODES
+    ]
+    waves = np.stack([size * np.sin(phase * ratio) * np.exp(-time / fade) for ratio, size, fade in modes])
+    strokes = (1 + 0.2 * rng.noise(3 * len(modes)).reshape(3, -1)) @ waves * (1 - np.exp(-time / rise))
+    return [at_full_scale(released(stroke, time[-1], 0.1)) for stroke in strokes.astype(np.float32)]
+
+
+def _brush_stroke(rng: Rng) -> np.ndarray:
+    time, lowest = clock(0.8), rng.log_uniform(200, 2500)
+    swell = (1 - np.exp(-time / rng.log_uniform(0.002, 0.06))) * np.exp(-time / rng.log_uniform(0.04, 0.2))
+    return at_full_scale(band(rng.noise(len(time)), lowest, lowest * rng.uniform(3, 15)) * swell)
+
+
+def _convolved(x: np.ndarray, response: np.ndarray) -> np.ndarray:
+    return fft.irfft(fft.rfft(x) * fft.rfft(response.astype(np.float32), LENGTH), LENGTH)
+
+
+def _with_sympathy(drums: np.ndarray, rng: Rng) -> np.ndarray:
+    """The heads that nobody strikes ring along."""
+    time, response = clock(2.5), silence()
+    for _ in range(rng.randint(1, 5)):
+        add_at(response, np.sin(2 * np.pi * rng.log_uniform(60, 450) * time) * np.exp(-time / rng.uniform(0.1, 0.6)), 0)
+    return drums + normalised(_convolved(drums, response)) * rng.gain(-22, -4)
+
+
+def _in_a_room(drums: np.ndarray, rng: Rng) -> np.ndarray:
+    """As a distant microphone hears them, with more of the room than of the kit."""
+    time = clock(seconds := rng.log_uniform(0.15, 0.9))
+    response = band(rng.noise(len(time)), None, rng.log_uniform(1000, 16000)) * np.exp(-6.9 * time / seconds)
+    return drums + normalised(effects.equalise(_convolved(drums, response), rng)) * rng.gain(-8, 5)
