@@ -1,21 +1,25 @@
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
 
-from torch_hpss.cli.main import main
+with suppress(ImportError):  # tests/gpu runs with only pytest and what the layers need
+    from hypothesis import settings
 
-settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
-settings.load_profile("quick")
+    settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+    settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _caches_of_their_own(tmp_path_factory):
+    """The workers of one run share them, so that each kernel is built once."""
+    run = tmp_path_factory.getbasetemp()
+    run = run.parent if "PYTEST_XDIST_WORKER" in os.environ else run
     with pytest.MonkeyPatch.context() as patch:
         for name in ("TORCH_HPSS_CACHE", "TRITON_CACHE_DIR"):
-            patch.setenv(name, str(tmp_path_factory.mktemp("kernels")))
+            patch.setenv(name, str(run / name.lower()))
         yield
 
 
@@ -35,6 +39,7 @@ def data():
 @pytest.fixture
 def cli(capsys):
     """Run the program in this process. Gives its exit status, standard output and standard error."""
+    from torch_hpss.cli.main import main
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:

@@ -30,15 +30,29 @@ def kinks(x, z, row, single):
     return clamped * (z.abs() + 1).rsqrt(), (z * shifted(row, -1, 1) / (x + 1).sqrt()).sum(-2, keepdim=True)
 
 
+@fused
+def sums_in_use(x, z):
+    """Three rounds, and a sum that is both used and returned."""
+    centred = x - x.mean(-1, keepdim=True)
+    spread = (centred * centred + shifted(x, -1, 1)).sum(-1, keepdim=True)
+    return z * (centred / (spread + 1).sqrt()).tanh(), spread, x.sum(-1, keepdim=True) * shifted(x, -1, -1)
+
+
 def layouts(x):
     """The same values: as they are, transposed in memory, and with gaps."""
     return [x, x.mT.contiguous().mT, x.repeat_interleave(2, -1)[..., ::2]]
 
 
+def unaligned(x):
+    """The same values, from an address that no vector can start at."""
+    return torch.cat([x.new_zeros(1), x.flatten()])[1:].view(x.shape)
+
+
 def assert_formulas_agree(shapes, device="cpu"):
     for shape in shapes:
         x, z = torch.rand(shape, device=device), torch.randn(shape, dtype=torch.complex64, device=device)
-        calls = [(elementary, (x + 0.1, x)), (row_sums, (x, z))]
+        calls = [(elementary, (x + 0.1, x)), (row_sums, (x, z)), (sums_in_use, (x, z))]
+        calls += [(elementary, (unaligned(x + 0.1), x)), (row_sums, (x, unaligned(z)))]
         if len(shape) > 1:
             calls += [(stencil, (a, b, x[..., :1], 0.3)) for a in layouts(x) for b in (z.conj(), layouts(z)[1])]
             calls += [(row_sums, (layouts(x)[1], z[..., :1, :])), (stencil, (x[..., :1].expand(shape), z, x, 0.3))]
@@ -61,7 +75,7 @@ def assert_gradients_agree(shapes, device="cpu"):
     for shape in shapes:
         x, z = torch.rand(shape, device=device) + 0.1, torch.randn(shape, dtype=torch.complex64, device=device)
         z[..., 0, 0] = 0  # where `abs` has no derivative
-        calls = [(elementary, (x, x)), (row_sums, (x, z[..., :1, :]))]
+        calls = [(elementary, (x, x)), (row_sums, (x, z[..., :1, :])), (sums_in_use, (x, z))]
         for laid_out in layouts(x)[:2]:
             calls += [(stencil, (laid_out, z.conj(), x[..., :1], 0.3))]
             calls += [(kinks, (laid_out, z, x[..., :1, :], x.new_tensor(0.7)))]

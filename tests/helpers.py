@@ -8,9 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-import av
 import numpy as np
-import soundfile
 import torch
 
 from torch_hpss.datasets.demo import demo_song
@@ -43,6 +41,8 @@ def two_microphones(seconds=4.0, rate=RATE):
 
 
 def write(path, samples, rate=RATE, subtype=None, **options):
+    import soundfile  # here, as the tests of layers also run without it
+
     path.parent.mkdir(parents=True, exist_ok=True)
     subtype = subtype or ("FLOAT" if path.suffix.lower() == ".wav" else None)
     soundfile.write(os.fsencode(path), np.asarray(samples).T, rate, subtype, **options)
@@ -50,6 +50,8 @@ def write(path, samples, rate=RATE, subtype=None, **options):
 
 
 def read(path):
+    import soundfile
+
     return torch.from_numpy(soundfile.read(os.fsencode(path), dtype="float32", always_2d=True)[0].T)
 
 
@@ -100,6 +102,8 @@ def wait_for(condition, process):
 
 def encode(path, *tracks, codec="aac", rate=RATE, format=None, video=False, skip=None, options=None, bit_rate=None):
     """(channel, time) `tracks` through FFmpeg's encoders. Packets that start in the seconds `skip` are dropped."""
+    import av
+
     path.parent.mkdir(parents=True, exist_ok=True)
     with av.open(str(path), "w", format=format, options=options or {}) as container:
         layouts = [{1: "mono", 2: "stereo", 6: "5.1"}[len(samples)] for samples in tracks]

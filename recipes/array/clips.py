@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_hpss.bss.array import label_features
 from torch_hpss.bss.array.layer import N_ITER, WINDOW_SECONDS
-from torch_hpss.bss.array.updates import network_updates
+from torch_hpss.bss.array.updates import Solver, network_updates
 from torch_hpss.bss.guides import NetworkGuide, guiding_layer
 from torch_hpss.bss.recording import Recording
 from torch_hpss.datasets.rooms import simulate_responses, source_images
@@ -75,8 +75,10 @@ def recorded(songs: Sequence[SynthesisedSong], room: Sequence[Tensor], rng: Rng)
 def demixed(images: Tensor) -> Demixed:
     images, stft = images / peak_scale(images.sum(0), 2), STFT(_N_FFT)
     recording = Recording(stft.forward(images.sum(0)), None)
-    *_, update = network_updates(NetworkGuide(recording, stft, guiding_layer(None, ROOM_RATE)), N_ITER["neural"])
-    features = label_features.describe(recording, *update, ROOM_RATE / _N_FFT)
-    outputs, harmonic = update.outputs.transpose(0, 1), stft.forward(images[0, 0])
+    guide, solver = NetworkGuide(recording, stft, guiding_layer(None, ROOM_RATE)), Solver(recording)
+    *_, (matrices, guesses) = network_updates(guide, solver, N_ITER["neural"])
+    outputs = solver.outputs(matrices)
+    features = label_features.describe(recording, matrices, outputs, guesses, ROOM_RATE / _N_FFT)
+    outputs, harmonic = outputs.transpose(0, 1), stft.forward(images[0, 0])
     sums = (outputs @ outputs.mH).real, (outputs.conj() * harmonic[:, None]).real.sum(-1), energy(harmonic).sum(-1)
     return Demixed(features[None].half(), *(x[None] / (energy(recording.reference).sum() + 1e-20) for x in sums))

@@ -14,7 +14,7 @@ from torch_hpss.bss.tfmbss.masks import JointMask, PaperExclusiveMask
 from torch_hpss.datasets.demo import demo_song
 from torch_hpss.datasets.rooms import simulate_responses, source_images
 from torch_hpss.networks import frozen
-from torch_hpss.ops.matrices import from_planes, joint_diagonaliser, prox_log_det
+from torch_hpss.ops.matrices import by_entries, cholesky, from_planes, joint_diagonaliser, prox_log_det
 
 LEAST_GAINS = {
     "array": (23, 22.5),
@@ -48,9 +48,19 @@ def test_the_prox_maps_singular_values_and_is_smooth_at_the_identity(channels):
         assert torch.autograd.gradcheck(prox_log_det, (start.clone().requires_grad_(), mu))
 
 
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_the_cholesky_factor_of_a_pair_is_torchs_with_no_solver(dtype, monkeypatch):
+    roots, outcomes = torch.randn(3, 50, 2, 9, dtype=dtype, requires_grad=True), []
+    monkeypatch.delattr(torch.linalg, "cholesky_ex")
+    for factor in (cholesky(roots @ roots.mH), torch.linalg.cholesky(roots @ roots.mH)):
+        outcomes.append((factor, torch.autograd.grad(factor.real.sin().sum() + factor.imag.sum(), roots)[0]))
+    torch.testing.assert_close(*outcomes)
+
+
 def test_the_joint_diagonaliser_solves_the_generalised_eigenproblem():
     first, second = (x @ x.mH for x in torch.randn(2, 50, 2, 5, dtype=torch.cdouble))
-    w = joint_diagonaliser(first, second)
+    parts = [(x[..., 0, 0].real, x[..., 1, 1].real, x[..., 1, 0].real, x[..., 1, 0].imag) for x in (first, second)]
+    w = by_entries(joint_diagonaliser, 0.0, 0.0, *parts[0], *parts[1])
     a, b = w @ first @ w.mH, w @ second @ w.mH
     assert max(a[:, 0, 1].abs().max(), b[:, 0, 1].abs().max()) < 1e-6
     assert (a[:, 0, 0].real / b[:, 0, 0].real < a[:, 1, 1].real / b[:, 1, 1].real).all()

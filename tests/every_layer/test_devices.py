@@ -3,7 +3,6 @@
 import io
 import warnings
 import weakref
-from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -14,10 +13,16 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_hpss import DrumDetector, HPSSError, MedianHPSS, create, functional, kernels_in_use, use_kernels
-from torch_hpss.jobs import UsageError
+from benchmarks.layer_costs import traffic_of
+from torch_hpss import DrumDetector, HPSSError, MedianHPSS, create, functional, use_kernels
+from torch_hpss.doctor.comparing import compare, findings, least_db, reference, tf32
+from torch_hpss.doctor.subjects import checked_clips, checked_layer
+from torch_hpss.host import slow_steps
 from torch_hpss.kernels import backends
-from torch_hpss.registry import METHODS
+from torch_hpss.ops import unroll
+from torch_hpss.ops.levels import full_precision
+from torch_hpss.runs.devices import choose_device
+from torch_hpss.runs.outcome import UsageError
 from torch_hpss.training.parallel import _refuse_shared_gpus
 
 aten = torch.ops.aten
@@ -99,17 +104,6 @@ def test_a_gpu_gets_at_most_three_times_the_launches_with_a_gradient(name, monke
     assert forward.calls < both.calls <= 3 * forward.calls
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
-@every_name
-@pytest.mark.parametrize(("dtype", "share"), [(torch.float64, 1e-6), (torch.float32, 3e-2)])
-def test_cuda_equals_the_cpu(name, dtype, share):
-    layer, x, outcomes = build(name).to(dtype), noise(2, dtype=dtype), []
-    for device in ("cpu", "cuda"):
-        run = partial(layer.to(device), lengths=[3000, 2000])
-        outcomes.append(torch.stack(output_and_gradient(run, x.to(device))).cpu())
-    assert_near(*outcomes, share)
-
-
 class _Calls(TorchDispatchMode):
     """Hands each operator to `handle(func, args, kwargs)`, which gives its result."""
 
@@ -129,16 +123,27 @@ def output_and_gradient(layer, x):
 
 
 def with_tf32(func, args, kwargs):
-    """Round the inputs of a single-precision matrix product to 10 bits of mantissa, as a GPU would."""
+    """Round the inputs of a single-precision product or convolution to 10 bits of mantissa, as a GPU would."""
 
     def rounded(x):
         if x.dtype == torch.complex64:
             return torch.complex(rounded(x.resolve_conj().real), rounded(x.resolve_conj().imag))
         return ((x.view(torch.int32) + 2**12) & -(2**13)).view(x.dtype) if x.dtype == torch.float32 else x
 
-    if func.overloadpacket in (aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.baddbmm_, aten.matmul):
+    if func.overloadpacket in (aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_, aten.matmul):
         args = (*args[:-2], *tree_map_only(torch.Tensor, rounded, args[-2:]))
+    if count := {aten.convolution: 2, aten.convolution_backward: 3}.get(func.overloadpacket):
+        args = (*map(rounded, args[:count]), *args[count:])
     return func(*args, **kwargs)
+
+
+@pytest.mark.parametrize("name", ["neural", "live", "learned", "array", "tfmbss-neural"])
+def test_the_networks_meet_the_bounds_stated_for_tf32(name):
+    layer, x = checked_layer(name), checked_clips(name)[:1]
+    with tf32(True), _Calls(with_tf32):
+        found = findings(layer, x)
+    compare(found, reference(layer, x), least_db(name, tf32=True), figures := {}, "float64")
+    assert figures["output dB"] < 105  # so it was rounded
 
 
 @pytest.mark.parametrize(("name", "channels"), [*((name, 2) for name in SPATIAL), ("tfmbss-iva", 3), ("ilrma", 3)])
@@ -266,26 +271,82 @@ def test_the_old_onnx_exporter_is_refused_at_once():
         torch.onnx.export(build("music"), (noise(),), io.BytesIO(), dynamo=False)
 
 
-def test_doctor_passes_and_says_what_is_in_use(cli):
-    status, printed, _ = cli("doctor")
-    rows = {words[0]: words[1:] for words in map(str.split, printed.splitlines()) if words}
-    assert status == 0
-    assert rows["torch"][0].startswith(torch.__version__.partition("+")[0])
-    assert rows["cpu"][-1] == "llvm"
-    assert all(rows[name][0] == "ok" and float(rows[name][3]) > 0 < float(rows[name][4]) for name in METHODS)
+@pytest.mark.parametrize(("name", "launches", "megabytes"), [("neural", 340, 860), ("array", 500, 2150)])
+def test_the_networks_take_few_launches_and_bytes(name, launches, megabytes):
+    pytest.importorskip("triton")
+    traffic = traffic_of(name)
+    assert 0.8 * launches < traffic.launches <= launches
+    assert 0.8 * megabytes < traffic.moved / 2**20 <= megabytes
 
 
-def test_doctor_names_a_layer_that_differs_or_raises(cli, monkeypatch):
-    def wrong(self, signal, lengths):
-        return (signal, signal) if kernels_in_use() == "tensor" else (signal * torch.nan, signal)
+def _bytes_stored_for_the_backward_pass(layer, x):
+    stored = {}
 
-    monkeypatch.setattr(
-        "torch_hpss.jobs.doctor.METHODS", {name: METHODS[name] for name in ("median", "music", "filter")}
+    def note(saved):
+        stored[id(saved.untyped_storage())] = saved.untyped_storage()
+        return saved
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda saved: saved), _Watch():
+        layer(x.requires_grad_())
+    return sum(storage.nbytes() for storage in stored.values())
+
+
+@pytest.mark.parametrize(("name", "gigabytes"), [("tfmbss", 10), ("array", 10), ("tfmbss-neural", 8), ("iterative", 3)])
+def test_what_a_gpu_stores_for_a_gradient_is_decided_by_bytes(name, gigabytes, monkeypatch):
+    """A small batch stores more for each clip, which spares launches."""
+    pytest.importorskip("triton")
+    monkeypatch.setitem(backends.BACKENDS, "meta", backends.BACKENDS["cuda"])
+    layer = create(name, sample_rate=44100).to("meta")
+    small, large = (
+        _bytes_stored_for_the_backward_pass(layer, torch.empty(n, 2, 441000, device="meta")) for n in (1, 32)
     )
-    monkeypatch.setattr(METHODS["median"].layer, "separate", wrong)
-    monkeypatch.setattr(METHODS["music"].layer, "separate", lambda *_: 1 / 0)
-    status, printed, errors = cli("doctor", "--device", "cpu")
-    assert (status, printed.count("FAILED"), printed.count(" ok ")) == (1, 2, 1)
-    assert "median: it differs from the CPU" in errors
-    assert "music: ZeroDivisionError" in errors
-    assert cli("doctor", "--device", "cuda:99")[0] == 2
+    assert large < gigabytes * 1e9
+    assert large / 32 < 0.5 * small
+
+
+@pytest.mark.parametrize("name", GUIDED)
+def test_a_guide_that_runs_again_in_the_backward_pass_gives_the_same_gradient(name, monkeypatch):
+    layer, x = with_music(name)
+    expected, calls, checkpoint = output_and_gradient(layer, x), [], torch.utils.checkpoint.checkpoint
+    monkeypatch.setattr("torch_hpss.bss.recording.KEPT_BYTES", 0)
+    monkeypatch.setattr(
+        unroll.torch.utils.checkpoint, "checkpoint", lambda *x, **k: calls.append(1) or checkpoint(*x, **k)
+    )
+    for actual, wanted in zip(output_and_gradient(layer, x), expected):
+        assert_near(actual, wanted, 1e-3)
+    assert len(calls) >= 3
+
+
+@pytest.mark.parametrize("kind", ["mps", "xpu", "cuda", "cpu"])
+def test_autocast_is_switched_off_on_any_type_of_device(kind, monkeypatch):
+    asked = []
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda device_type: device_type == kind)
+    monkeypatch.setattr(torch, "autocast", lambda device_type, enabled: asked.append((device_type, enabled)))
+    for other in (kind, "meta"):
+        full_precision(SimpleNamespace(device=torch.device(other)))
+    assert asked == [(kind, False)]
+
+
+@pytest.mark.usefixtures("_fake_cuda")
+@pytest.mark.parametrize("as_given", [list, tuple, torch.tensor])
+def test_lengths_on_the_host_are_copied_without_waiting(as_given):
+    copies = []
+
+    def note(func, args, kwargs):
+        if func == aten._to_copy.default and args[0].is_cpu and str(kwargs.get("device")).startswith("cuda"):
+            copies.append(kwargs.get("non_blocking"))
+        return func(*args, **kwargs)
+
+    with FakeTensorMode(), _Calls(note):
+        build("median")(torch.empty(2, 600, device="cuda"), as_given([600, 500]))
+    assert copies == [True]
+
+
+def test_a_mac_is_told_of_its_gpu_unless_a_device_was_chosen(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    slow_steps.tell_once.cache_clear()
+    with slow_steps.listening((said := []).append):
+        assert (choose_device("cpu").type, said) == ("cpu", [])
+        assert [choose_device(None).type for _ in range(2)] == ["cpu", "cpu"]
+    assert ["--device mps" in line for line in said] == [True]

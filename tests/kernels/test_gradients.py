@@ -53,7 +53,7 @@ def test_a_chain_equals_its_tensor_form(function, way, monkeypatch):
         monkeypatch.setattr(backends, "runs_llvm", lambda x: False)
     for shape in [(2, 3), (3, 40, 37), (2, 1, 2, 9, 20)]:
         x, y = torch.rand(2, *shape)
-        _assert_chain_agrees(function, (x, y.mT.contiguous().mT, torch.tensor(0.05)), keep=way == "kept")
+        _assert_chain_agrees(function, (x, y.mT.contiguous().mT, torch.tensor(0.05)), keep=2**30 * (way == "kept"))
 
 
 @pytest.mark.parametrize("shape", [(1, 200, 20), (5, 61, 20)])

@@ -2,12 +2,14 @@
 
 import copy
 import itertools
+import math
 import os
 import pickle
 import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -15,14 +17,18 @@ from formulas import assert_formulas_agree, assert_gradients_agree, assert_media
 from helpers import RATE, assert_near, song
 from layers import GUIDED, build, every_name, noise, with_music
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils._pytree import tree_map_only
 
-from torch_hpss import MedianHPSS, StreamingHPSS, functional, kernels_in_use, use_kernels
-from torch_hpss.kernels import backends, plans
+from torch_hpss import MedianHPSS, StreamingHPSS, create, functional, kernels_in_use, use_kernels
+from torch_hpss.kernels import backends, plans, probes
 from torch_hpss.kernels.chains import chain
-from torch_hpss.kernels.cpu import cache, formula, median, runtime
-from torch_hpss.kernels.formulas import bind
+from torch_hpss.kernels.cpu import band_block, banded, cache, formula, median, runtime, sweep
+from torch_hpss.kernels.formulas import bind, planned
+from torch_hpss.kernels.frame_program import FrameProgram
 from torch_hpss.kernels.network import median_network
+from torch_hpss.kernels.vectors import variant_of
 from torch_hpss.ops.levels import energy
+from torch_hpss.ops.neighbours import moving_average
 
 
 @pytest.fixture
@@ -224,7 +230,9 @@ def test_a_kernel_that_fails_to_build_or_differs_gives_way_with_one_warning(faul
         monkeypatch.setitem(formula._ARITHMETIC, "multiply", lambda a, b: a * b * 1.01)
     with use_kernels(False):
         expected = MedianHPSS()(song()).harmonic
-    with pytest.warns(UserWarning, match="ZeroDivisionError" if fault == "build" else "differs") as caught:
+    expected_words = {"build": "ZeroDivisionError", "median": "median of 31 failed.* differs"}
+    expected_words["formula"] = "levels.complex_energy failed.* differs"
+    with pytest.warns(UserWarning, match=expected_words[fault]) as caught:
         MedianHPSS()(0 * song())
     assert (len(caught), kernels_in_use()) == (1, "tensor")
     assert torch.equal(MedianHPSS()(song()).harmonic, expected)
@@ -233,13 +241,13 @@ def test_a_kernel_that_fails_to_build_or_differs_gives_way_with_one_warning(faul
 @pytest.mark.usefixtures("fresh")
 @pytest.mark.parametrize("name", ["median", "iterative", "tfmbss", "neural"])
 def test_a_gpus_first_use_check_takes_a_few_megabytes_whatever_the_input(name, monkeypatch):
-    layer, x, sizes, probe = build(name), noise(3, length=30000), [], backends._probe
+    layer, x, sizes, probe = build(name), noise(3, length=30000), [], probes._random
     expected = layer(x).harmonic.detach()
     plans.plan_for_layouts.cache_clear()
     chain._recorded.cache_clear()
     monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cpu"]._replace(self_checking=True))
-    monkeypatch.setattr(backends, "_PROBE_SIZE", 20)
-    monkeypatch.setattr(backends, "_probe", lambda *given: sizes.append(made := probe(*given)) or made)
+    monkeypatch.setattr(probes, "PROBE_SIZE", 16)
+    monkeypatch.setattr(probes, "_random", lambda *given: sizes.append(made := probe(*given)) or made)
     assert torch.equal(layer(x).harmonic, expected)
     assert 0 < max(made.untyped_storage().nbytes() for made in sizes) < 8 * 2 * 2 * 22 * 22
 
@@ -253,6 +261,7 @@ def test_a_gpus_first_use_check_takes_a_few_megabytes_whatever_the_input(name, m
         "std::bad_alloc",
         "bad allocation",
         "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate(handle)",
+        "cuFFT error: CUFFT_INTERNAL_ERROR",
     ],
 )
 def test_running_out_of_memory_is_known_on_every_system(message):
@@ -266,3 +275,83 @@ def test_a_kernel_that_needs_windows_stack_probe_gives_way_where_there_is_none(m
     monkeypatch.setattr(runtime.binding, "get_process_triple", lambda: "x86_64-pc-windows-msvc")
     with pytest.warns(UserWarning, match="needs __chkstk"):
         assert functional.median_filter(torch.tensor([1.0, 9.0, 2.0, 3.0]), 3).tolist() == [1, 2, 3, 3]
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "is_tested"),
+    [("linux", "x86_64", True), ("linux", "aarch64", False), ("win32", "AMD64", False)],
+)
+def test_kernels_check_themselves_on_the_systems_that_ci_lacks(system, machine, is_tested, monkeypatch):
+    assert backends.BACKENDS["cpu"].self_checking != backends.is_tested_processor()
+    monkeypatch.setattr(sys, "platform", system)
+    monkeypatch.setattr(platform, "machine", lambda: machine)
+    assert backends.is_tested_processor() == is_tested
+
+
+@pytest.mark.usefixtures("fresh")
+@pytest.mark.parametrize(
+    ("owner", "function", "name"),
+    [
+        (band_block, "band_block", "band block"),
+        (banded, "run", "_of_bins beside a banded matrix"),
+        (sweep.Sweep, "run", "sweep"),
+        (median, "spread_gradient", "median of 31 gradient"),
+        (FrameProgram, "run", "live network"),
+    ],
+)
+def test_the_kernels_that_only_a_cpu_has_check_themselves_too(owner, function, name, monkeypatch):
+    def run():
+        x = song(0.3)
+        layers = [create(method, sample_rate=RATE) for method in ("neural", "iterative", "median")]
+        found = [layer(x).harmonic for layer in layers[:2]]
+        found += torch.autograd.grad(layers[2](leaf := x.clone().requires_grad_()).harmonic.square().sum(), leaf)
+        stream = StreamingHPSS(sample_rate=RATE, mode="neural")
+        return torch.cat([*found, *(stream.process(block).percussive for block in x.split(200))])
+
+    expected, right = run(), getattr(owner, function)
+    monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cpu"]._replace(self_checking=True))
+    monkeypatch.setattr(owner, function, lambda *given: tree_map_only(torch.Tensor, lambda x: 1.01 * x, right(*given)))
+    with pytest.warns(UserWarning, match=f"The kernel {name} failed.* differs") as caught:
+        assert_near(run(), expected)
+    assert len(caught) == 1
+
+
+@pytest.mark.usefixtures("fresh")
+@pytest.mark.parametrize(("system", "package"), [("linux", "triton`"), ("win32", "triton-windows`")])
+def test_a_missing_compiler_is_named_once(system, package, monkeypatch):
+    """The CPU stands in for a GPU without Triton."""
+    monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cuda"])
+    monkeypatch.setattr(backends, "_is_installed", lambda _: False)
+    monkeypatch.setattr(backends, "sys", SimpleNamespace(platform=system))
+    with use_kernels(False):
+        expected = MedianHPSS()(song()).harmonic  # with no warning, which would be an error here
+    with pytest.warns(UserWarning, match=f"pip install {package}") as caught:
+        assert all(torch.equal(MedianHPSS()(song()).harmonic, expected) for _ in range(2))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("size", [2, 40, 41, 87, 128, 2049, 4095])
+@pytest.mark.parametrize("dim", [-1, -2])
+def test_a_moving_average_of_any_size_is_the_mean_of_what_exists(size, dim):
+    x, frames = torch.rand(2, 150, 170), torch.tensor([170, 99])[:, None, None]
+    found = moving_average(x, size, dim, frames)
+    for item, count in enumerate(frames.flatten()):
+        own = x[item, :, :count].movedim(dim, 0).double()
+        means = [own[max(0, n - size // 2) : n + (size + 1) // 2].mean(0) for n in range(len(own))]
+        assert_near(found[item, :, :count], torch.stack(means).movedim(0, dim), 2e-6)
+
+
+def test_a_probe_is_served_by_the_same_build_of_a_gpu_kernel():
+    spectrogram, channels = torch.empty(5, 871, 1025).mT, torch.empty(3, 500, 64, 24)
+    for pair in [
+        (spectrogram, spectrogram),
+        (spectrogram[:, :1024], spectrogram[:1, 1:]),
+        (spectrogram, spectrogram[:, :1]),
+        channels.chunk(2, -1),
+        (channels, channels[0, 0, 0]),
+        (channels[..., :22], channels[..., 2:]),
+    ]:
+        plan = planned(elementary, pair, {})[0]
+        small = plan.shrunk()
+        assert math.prod(small.shape) < 2 * 275**2
+        assert (small.grid.formula, variant_of(small.grid)) == (plan.grid.formula, variant_of(plan.grid))

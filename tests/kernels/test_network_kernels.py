@@ -12,7 +12,7 @@ from torch_hpss.hpss.streaming.neural.network import LOOKAHEADS, LiveNetwork
 from torch_hpss.kernels.banded import Banded, with_pooled_results, with_spread_arguments
 from torch_hpss.kernels.cpu import band_block, banded, formula, frame_program, runtime
 from torch_hpss.kernels.formulas import fused
-from torch_hpss.networks.blocks import BandBlock, random_values
+from torch_hpss.networks.blocks import BandBlock, FullBlock, random_values, within
 from torch_hpss.ops.neighbours import shifted
 from torch_hpss.ops.parameters import start_from
 
@@ -28,8 +28,8 @@ def _each_processor(request, monkeypatch):
     assert kernels_in_use() == "llvm"
 
 
-def block_of(width, dilation):
-    start_from(block := BandBlock(width, dilation), random_values(block, 0), pretrained=False)
+def block_of(width, dilation, kind=BandBlock):
+    start_from(block := kind(width, dilation), random_values(block, 0), pretrained=False)
     return block.requires_grad_(False)
 
 
@@ -39,15 +39,31 @@ def test_a_band_block(bands, width, dilation, monkeypatch):
     block, x = block_of(width, dilation), torch.randn(3, 26, width, bands).mT + 1
     cases = [(x, None), (x[:1, :1], None), (x, torch.tensor([26, 1, 13])[:, None, None])]
     expected = [block(x.double(), frames) for x, frames in cases]
-    monkeypatch.setattr(block, "_tensor_form", lambda *_: pytest.fail("no kernel"))
+    monkeypatch.setattr(block, "_in_steps", lambda *_: pytest.fail("no kernel"))
     for case, wanted in zip(cases, expected):
         assert_near(block(*case), wanted, 2e-6)
 
 
 @pytest.mark.parametrize(("bands", "width"), [(6, 24), (8, 12), (8, 8), (128, 32)])
-def test_other_shapes_take_the_tensor_form(bands, width):
+def test_other_shapes_go_in_steps(bands, width):
     block, x = block_of(width, 1), torch.randn(2, 5, bands, width)
-    assert torch.equal(block(x, None), block._tensor_form(x, None))
+    assert torch.equal(block(x, None), block._in_steps(x, None))
+
+
+@pytest.mark.parametrize("kind", [BandBlock, FullBlock])
+@pytest.mark.parametrize("frames", [None, [9, 1, 4]])
+def test_a_blocks_formulas_equal_its_tensor_form(kind, frames):
+    """Far from zero, where a variance from the mean square would lose its digits; and with NaN in the padding."""
+    block, x = block_of(12, 2, kind), torch.randn(3, 9, 6 if kind is BandBlock else 1, 12) + 30
+    frames = frames and torch.tensor(frames)[:, None, None]
+    spoilt = torch.where(within(x, frames) == 0, torch.nan, x)
+    assert_near(within(block(spoilt, frames) - x, frames), within(block(x.double(), frames) - x, frames), 2e-5)
+    weights, gradients = torch.randn_like(x), []
+    for dtype in (torch.float32, torch.float64):
+        leaves = [x.to(dtype).requires_grad_(), *block.to(dtype).requires_grad_().parameters()]
+        gradients.append(torch.autograd.grad(block(leaves[0], frames), leaves, weights.to(dtype)))
+    for actual, expected in zip(*gradients):
+        assert_near(actual, expected, 2e-5)
 
 
 def test_a_hook_on_a_blocks_output_layer_is_called():
@@ -73,11 +89,11 @@ def test_formulas_beside_a_banded_matrix(frames):
     matrix[:, 16:] = 0
     x, y, by_band = torch.randn(2, frames, 72), torch.randn(frames, 72), torch.randn(2, frames, 24, 2).unbind(-1)
     *pooled, kept = _three_results(x.double(), y.double())
-    found = with_pooled_results(_three_results, 2, Banded(None, lambda: matrix), x, y)
+    found = with_pooled_results(_three_results, 2, Banded(None, matrix), x, y)
     for actual, expected in zip(found, [*(result @ matrix.double() for result in pooled), kept], strict=True):
         assert_near(actual, expected, 1e-6)
     expected = _one_result(*((part @ matrix.T).double() for part in by_band), x.double())
-    assert_near(with_spread_arguments(_one_result, by_band, Banded(None, lambda: matrix.T), x), expected, 1e-6)
+    assert_near(with_spread_arguments(_one_result, by_band, Banded(None, matrix.T), x), expected, 1e-6)
 
 
 @pytest.mark.usefixtures("_each_processor")

@@ -9,12 +9,15 @@ from pathlib import Path
 
 import pytest
 import torch
-from formulas import assert_formulas_agree, assert_gradients_agree, assert_medians_agree
+from formulas import assert_formulas_agree, assert_gradients_agree, assert_medians_agree, stencil, sums_in_use
 from layers import NAMES, build, noise
 
-from torch_hpss import StreamingHPSS, kernels_in_use
-from torch_hpss.kernels import backends, plans
+from torch_hpss import StreamingHPSS, kernels_in_use, use_kernels
+from torch_hpss.kernels import backends, plans, probes, vectors
 from torch_hpss.kernels.chains import chain
+from torch_hpss.kernels.formulas import planned
+from torch_hpss.networks.blocks import normalised
+from torch_hpss.ops.levels import complex_energy, scaled
 
 triton = pytest.importorskip("triton")
 ARCHITECTURES = [75, 80, 86, 89, 90]
@@ -36,20 +39,24 @@ def run_every_layer():
 def interpret(part):
     """In a process of its own, as Triton must know before it is imported. Each kernel checks itself when first used."""
     backends.BACKENDS["cpu"] = backends.BACKENDS["cuda"]
+    probes.PROBE_SIZE = 16
     if part == "layers":  # the interpreter is slow, so after its check each kernel leaves the work to its tensor form
         attempt = backends.attempt
-
-        def check_only(name, kernel, tensor_form, inputs, tolerance):
-            if (name, inputs[0].device) not in backends._checked:
-                attempt(name, kernel, tensor_form, inputs, tolerance)
-
-        backends.attempt, backends._PROBE_SIZE = check_only, 20
+        backends.attempt = lambda name, device, work, check, build=None: attempt(
+            name, device, lambda: None, check, build
+        )
         run_every_layer()
     else:
         assert_medians_agree(31, [(2, 70, 3), (1, 5, 2)])
         assert_medians_agree(4, [(1, 9, 70)])
-        assert_formulas_agree([(1, 1), (2, 2, 135), (2, 1, 1, 3, 2)])
+        assert_formulas_agree([(1, 1), (2, 2, 135), (2, 1, 1, 3, 2), (2, 3, 92)])
         assert_gradients_agree([(2, 3, 4), (2, 135)])
+        x, z = torch.rand(3, 90, dtype=torch.float64), torch.randn(3, 90, dtype=torch.complex128)
+        for formula, arguments in ((stencil, (x, z, x[:, :1], 0.3)), (sums_in_use, (x, z))):
+            with use_kernels(False):
+                expected = formula(*arguments)
+            torch.testing.assert_close(formula(*arguments), expected, rtol=0, atol=1e-13)
+        assert any(build[0].is_double for name, build, _ in backends._checked if name.endswith("stencil"))
     print(kernels_in_use(), len(backends._checked))
 
 
@@ -65,16 +72,26 @@ def test_under_the_interpreter(part):
     assert int(checked) > 10
 
 
-def spilled_bytes(source, architecture, folder):
+def compiled(source, target, **options):
     from triton.backends.compiler import GPUTarget
 
-    compiled = triton.compile(
-        triton.compiler.ASTSource(source.compile(), source.parameters), GPUTarget("cuda", architecture, 32)
-    )
-    (folder / "kernel.cubin").write_bytes(compiled.asm["cubin"])
+    from torch_hpss.kernels.cuda.source import OPTIONS
+
+    kernel = triton.compiler.ASTSource(source.compile(), source.signature)
+    return triton.compile(kernel, GPUTarget(*target), OPTIONS | options)
+
+
+def spilled_bytes(source, architecture, folder):
+    (folder / "kernel.cubin").write_bytes(compiled(source, ("cuda", architecture, 32)).asm["cubin"])
     tool = next(Path(triton.__file__).parent.rglob("cuobjdump"))
     usage = subprocess.check_output([tool, "-res-usage", folder / "kernel.cubin"], text=True)
     return sum(map(int, re.search(r"STACK:(\d+).*LOCAL:(\d+)", usage).groups()))
+
+
+def source_of(grid):
+    from torch_hpss.kernels.cuda.formula import write
+
+    return write(grid.formula, vectors.variant_of(grid))
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
@@ -86,27 +103,60 @@ def test_the_median_compiles_with_no_spills(architecture, tmp_path):
 
 
 def test_every_layers_formulas_compile_with_no_spills(tmp_path, monkeypatch):
-    """The architectures take turns."""
-    from torch_hpss.kernels.cuda.formula import write
-
-    formulas, grid = {}, plans.Plan.grid
-
-    def note(plan, outputs):
-        formulas[plan.call.name, plan.call.request is not None] = grid(plan, outputs).formula
-        return grid(plan, outputs)
-
-    monkeypatch.setattr(plans.Plan, "grid", note)
+    """The architectures take turns. Each plan is noted and then refused, so the tensor forms do the work."""
+    grids = {}
+    monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cuda"])
+    monkeypatch.setattr(backends, "attempt", lambda *_: None)
+    monkeypatch.setattr(plans.Plan, "_prove", lambda plan, _: grids.update({plan.call.title: plan.grid}))
     plans.plan_for_layouts.cache_clear()
     chain._recorded.cache_clear()
     run_every_layer()
-    assert len(formulas) > 45
-    for (name, formula), architecture in zip(formulas.items(), itertools.cycle(ARCHITECTURES)):
-        assert spilled_bytes(write(formula), architecture, tmp_path) == 0, name
+    assert len(grids) > 45
+    for (name, grid), architecture in zip(grids.items(), itertools.cycle(ARCHITECTURES)):
+        assert spilled_bytes(source_of(grid), architecture, tmp_path) == 0, name
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
-def test_on_a_gpu():
-    for size in (2, 9, 31, 127):
-        assert_medians_agree(size, [(1, 1, 1), (2, 3, 40), (2, 600, 230)], "cuda")
-    assert_formulas_agree([(1,), (3, 7), (2, 1, 3, 17, 5), (2, 300, 400)], "cuda")
-    assert_gradients_agree([(3, 7), (2, 1, 3, 17, 5), (2, 300, 400)], "cuda")
+def _vector_cases():
+    spectrogram, channels = torch.empty(3, 87, 1025, dtype=torch.complex64).mT, torch.empty(3, 87, 64, 24)
+    return {
+        "odd rows": (scaled, [spectrogram.real.contiguous()] * 2, "v4", 2),
+        "complex": (complex_energy, [spectrogram], "v2", 1),
+        "a gain a row": (scaled, [channels, channels[..., :1]], "v4", 1),
+        "halves of rows": (scaled, channels.chunk(2, -1), "v4", 2),
+        "sums": (normalised, [channels], "v4", 3),
+        "unaligned rows": (scaled, channels[..., :22].chunk(2, -1), "v", 0),
+    }
+
+
+@pytest.mark.parametrize("case", _vector_cases())
+def test_contiguous_operands_are_loaded_as_vectors_by_a_kernel_with_its_formulas_name(case):
+    formula, tensors, width, count = _vector_cases()[case]
+    ptx = compiled(source_of(planned(formula, tensors, {})[0].grid), ("cuda", 90, 32)).asm["ptx"]
+    assert re.search(rf"\.entry hpss_\w+_{formula.__name__}\(", ptx)
+    assert ptx.count(f"ld.global.{width}") == count
+    assert ptx.count("st.global.v") == 1
+    assert "ld.global.b" in ptx  # for addresses that are not aligned
+
+
+@pytest.mark.parametrize(("warp_size", "warps"), [(32, 4), (64, 2)])
+def test_a_program_has_as_many_threads_as_it_uses_whatever_the_warp(warp_size, warps, monkeypatch):
+    from torch_hpss.kernels.cuda import source
+
+    launched = {}
+    monkeypatch.setattr(source, "_warp_size", lambda _: warp_size)
+    kernel = source.Kernel(written := source_of(planned(normalised, [torch.empty(9, 24)], {})[0].grid))
+    kernel._function = {(1,): lambda *_, **options: launched.update(options)}
+    kernel.launch(1, torch.device("cpu"))
+    assert launched["num_warps"] == warps
+    if warp_size == 64 and triton.__version__ >= "3.5":  # earlier ones need ROCm's linker
+        assert "global_load_dwordx4" in compiled(written, ("hip", "gfx942", 64), num_warps=warps).asm["amdgcn"]
+
+
+def test_slow_builds_are_told_of_once(monkeypatch, caplog):
+    from torch_hpss.kernels.cuda import source
+
+    monkeypatch.setattr(source, "_seconds_building", 0.0)
+    source.tell_once.cache_clear()
+    told = [source._count_building(3) or len(caplog.records) for _ in range(3)]
+    assert told == [0, 1, 1]
+    assert "building GPU kernels" in caplog.text

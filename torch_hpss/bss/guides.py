@@ -1,15 +1,17 @@
 """One-channel separators that steer a demixing. They need a shorter window than its matrices do."""
 
+import torch
 from torch import Tensor
 
 from ..hpss.neural.layer import NeuralHPSS, shipped_layer
 from ..hpss.resampled import at_rate
 from ..networks.frozen import FrozenNetwork
 from ..ops.checks import HPSSError
-from ..ops.layer import Separator
+from ..ops.layer import Separation, Separator
 from ..ops.levels import drop_padding, energy
 from ..ops.masks import steady_share
 from ..ops.stft import STFT
+from ..ops.unroll import recomputed
 from .recording import Recording
 
 GuidingLayer = FrozenNetwork[NeuralHPSS] | Separator
@@ -76,9 +78,10 @@ class NetworkGuide(Guide):
     def __init__(self, recording: Recording, stft: STFT, layer: GuidingLayer) -> None:
         super().__init__(recording, stft)
         self.layer = layer if isinstance(layer, Separator) else layer.on_device_of(recording.planes)
+        self.is_shipped = self.layer is not layer
 
     def from_mixture(self) -> Tensor:
-        return self.from_outputs(self.recording.reference.unsqueeze(-3))
+        return self.harmonic_parts(self.recording.reference.unsqueeze(-3)).squeeze(-3)
 
     def from_outputs(self, outputs: Tensor) -> Tensor:
         return self.harmonic_parts(outputs).sum(-3)
@@ -87,5 +90,9 @@ class NetworkGuide(Guide):
         """That of each of (..., source, freq, frames)."""
         lengths = None if self.ends is None else self.ends[..., 0, 0]
         waveforms = self.waveform(outputs).unsqueeze(-2)  # or a stereo model would take the two for a pair
-        parts = self.layer(waveforms, lengths)
+        if self.recording.is_large and self.is_shipped:  # a user's layer may have effects that must not be repeated
+            each = [recomputed(True, self.layer, x, lengths) for x in waveforms.split(1, -3)]
+            parts = Separation(*(torch.cat(part, -3) for part in zip(*each)))
+        else:
+            parts = self.layer(waveforms, lengths)
         return self.spectrogram((parts.harmonic if len(parts) == 2 else waveforms - parts.percussive).squeeze(-2))

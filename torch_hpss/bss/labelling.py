@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..kernels.formulas import fused
 from ..ops.levels import energy, mean_over_time
 from ..ops.masks import soft_mask, steady_share
 from ..ops.matrices import unit_rows
@@ -49,12 +50,18 @@ def held_by(harmonic: Tensor, outputs: Tensor, trust: float = 0.0) -> Tensor:
     Demixing always yields two sources, even in a band where one instrument plays alone. This returns such a band to
     one part, and undoes bands that were exchanged. `trust` is a head start, in log-odds, for a pair's own order.
     """
-    overlap = (outputs.conj() * harmonic.unsqueeze(-3)).real.sum(-1) + 1e-12
-    held = (overlap / (energy(outputs).sum(-1) + 2e-12)).clamp(0, 1).mT
+    overlap, total = _overlap_and_energy(outputs, harmonic.unsqueeze(-3))
+    held = ((overlap + 1e-12) / (total + 2e-12))[..., 0].clamp(0, 1).mT
     if not trust:
         return soft_mask(held, 1 - held, 3.0)
     lead = torch.stack([held[..., 0] * math.exp(trust), held[..., 1] * math.exp(-trust)], -1)
     return soft_mask(lead, 1 - held, 3.0)
+
+
+@fused
+def _overlap_and_energy(output: Tensor, harmonic: Tensor) -> tuple[Tensor, Tensor]:
+    overlap = output.real * harmonic.real + output.imag * harmonic.imag
+    return overlap.sum(-1, keepdim=True), energy(output).sum(-1, keepdim=True)
 
 
 def reassigned(recording: Recording, matrices: Tensor, shares: Tensor) -> Tensor:

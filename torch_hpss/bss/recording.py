@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..ops.blocks import is_traced
+from ..ops.constants import constant
 from ..ops.damping import with_scaled_gradient
-from ..ops.levels import energy
 from ..ops.matrices import (
     cholesky,
     eye_like,
@@ -20,7 +21,11 @@ from ..ops.matrices import (
     to_planes,
 )
 from ..ops.precision import matmul, rounds_products
+from ..ops.unroll import KEPT_BYTES
 from .demixing import Demixing
+
+_NETWORKS_GRAPH = 100
+"""About how many times its own size a spectrogram leaves in the graph of a method that has a guide."""
 
 
 class Recording:
@@ -35,24 +40,28 @@ class Recording:
         """Each item's frames, to broadcast against (..., source, freq, frames)."""
         self.item_frames = None if frames is None else frames[..., 0, :, :]
         self.dtype = spectrogram.dtype
-        self._spectrogram, self.reference = spectrogram, spectrogram[..., 0, :, :]
-        wide = to_planes(spectrogram.transpose(-3, -2)).double().contiguous()
+        self.spectrogram, self.reference = spectrogram, spectrogram[..., 0, :, :]
+        wide = (
+            to_planes(spectrogram.transpose(-3, -2))
+            .to(torch.float64, memory_format=torch.contiguous_format)
+            .contiguous()
+        )
         covariance = load_diagonal(plane_outer(wide, wide), 1e-10, 1e-12)
         if not whiten:  # one scale for all bins, so that the largest singular value is at most 1
             largest = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1).amax(-1)
             covariance = (largest[..., None, None, None] * eye_like(covariance)).expand_as(covariance)
         self.colour = cholesky(covariance)
         if whiten:  # a triangular factor would leave one source unheard at the first microphone when W = I
-            steps = torch.arange(covariance.shape[-1], device=wide.device, dtype=wide.dtype)
-            turns = steps[:, None] * steps * (2 * math.pi / len(steps))
-            self.colour = self.colour @ torch.complex(turns.cos(), turns.sin()) / math.sqrt(len(steps))
+            self.colour = product(self.colour, _fourier_matrix(wide, covariance.shape[-1]))
         self.whitener = inverse(self.colour)
         self.planes = matmul(plane_matrix(self.whitener), wide).to(spectrogram.real.dtype)
         self.gram = plane_outer(self.planes, self.planes)
 
-    def mean_energy(self) -> Tensor:
-        """Over the microphones, (..., 1, freq, frames)."""
-        return energy(self._spectrogram).mean(-3, keepdim=True)
+    @property
+    def is_large(self) -> bool:
+        """Whether a backward pass should run the networks again, as their graphs would be too large to store."""
+        size = self.spectrogram.numel() * self.spectrogram.element_size()
+        return not is_traced() and _NETWORKS_GRAPH * size > KEPT_BYTES
 
     def both_parts(self, harmonic: Tensor) -> Tensor:
         """A (..., freq, frames) part of the first microphone and the rest of it, as two sources."""
@@ -94,8 +103,12 @@ class Recording:
                 with_scaled_gradient(weights, damping),
             )
         total = plane_outer(planes * weights.unsqueeze(-2), planes).to(torch.complex128)
-        # The sum's rounding alone can make it indefinite when the channels are copies.
-        return load_diagonal(total, max(1e-7, 50 * torch.finfo(self.planes.dtype).eps), 1e-12)
+        return load_diagonal(total, *self.loading)
+
+    @property
+    def loading(self) -> tuple[float, float]:
+        """For `load_diagonal`. A covariance's rounding alone can make it indefinite when the channels are copies."""
+        return max(1e-7, 50 * torch.finfo(self.planes.dtype).eps), 1e-12
 
     def fit(self, targets: Tensor) -> Tensor:
         """The matrices whose outputs are nearest to complex (..., source, freq, frames) `targets`."""
@@ -105,5 +118,12 @@ class Recording:
     def finish(self, matrices: Tensor, shares: Tensor) -> Demixing:
         """`shares` (..., freq or 1, source) is each source's share in the harmonic part."""
         matrices = matrices.to(torch.complex128)
-        mixing, matrices = self.colour @ inverse(matrices), matrices @ self.whitener
-        return Demixing(matrices.to(self.dtype), ((mixing * shares.unsqueeze(-2)) @ matrices).to(self.dtype))
+        mixing, matrices = product(self.colour, inverse(matrices)), product(matrices, self.whitener)
+        return Demixing(matrices.to(self.dtype), product(mixing * shares.unsqueeze(-2), matrices).to(self.dtype))
+
+
+@constant
+def _fourier_matrix(like: Tensor, size: int) -> Tensor:
+    steps = torch.arange(size, device=like.device, dtype=like.dtype)
+    turns = steps[:, None] * steps * (2 * math.pi / size)
+    return torch.complex(turns.cos(), turns.sin()) / math.sqrt(size)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..kernels.formulas import fused
 from ..ops.levels import FREQ, TIME
-from ..ops.neighbours import centred_sum, ones_along
+from ..ops.neighbours import centred_share, centred_sum, places_along, sides
 from ..ops.stages import Extent
 
 Pair = tuple[Tensor, Tensor]
@@ -24,7 +24,7 @@ class Averages(NamedTuple):
     @classmethod
     def of(cls, x: Tensor, frames: Tensor | None) -> "Averages":
         lengths = ((_HARMONIC_BINS, FREQ), (_HARMONIC_FRAMES, TIME), (_PERCUSSIVE_BINS, FREQ))
-        return cls(*[1 / centred_sum(ones_along(x, dim, frames), size=n, dim=dim).clamp_min(1) for n, dim in lengths])
+        return cls(*[centred_share(*places_along(x, dim, frames), *sides(n)) for n, dim in lengths])
 
 
 @fused

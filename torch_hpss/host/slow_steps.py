@@ -1,8 +1,10 @@
 """Steps that say what they are doing, but only if they turn out to take long, and only if someone listens."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 PATIENCE_SECONDS = 2.0
 
@@ -24,6 +26,15 @@ def announce(doing: str) -> None:
     """For work that is known to be slow."""
     if _listeners:
         _listeners[-1](f"{doing} ...")
+
+
+@cache
+def tell_once(message: str) -> None:
+    """For what a user must hear even with no listener. Then it goes to the `torch_hpss` logger."""
+    if _listeners:
+        _listeners[-1](message)
+    else:
+        logging.getLogger("torch_hpss").warning("torch_hpss: %s", message)
 
 
 @contextmanager

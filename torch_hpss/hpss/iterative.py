@@ -69,7 +69,7 @@ def _harmonic_mask(
     parts = (root, root) if start is None else (compress(start[0], 0.5), compress(start[1], 0.5))
 
     def run(parts: tuple[Tensor, Tensor], start: int, stop: int) -> tuple[Tensor, Tensor]:
-        return repeated_shares(root, parts, ratio, stop - start, keep=unroll.keeps(n_iter, root))
+        return repeated_shares(root, parts, ratio, stop - start, keep=unroll.keeps(n_iter, stop - start, root))
 
     length = _RUN if suits_chain(root, parts, ratio) else 1
     parts = unroll.in_runs(run, parts, n_iter, length, needs_gradient(root, *parts, ratio))

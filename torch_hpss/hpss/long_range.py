@@ -114,7 +114,7 @@ def smooth_parts(
     def run(parts: tuple[Tensor, Tensor], start: int, stop: int) -> tuple[Tensor, Tensor]:
         now = (first,) if mu_final is None else tuple([terms(index) for index in range(start, stop)])
         options = {"count": stop - start, "ranges": ranges, "norm": norm}
-        return _updates(squared, parts, now, extent, **options, keep=unroll.keeps(n_iter, target))
+        return _updates(squared, parts, now, extent, **options, keep=unroll.keeps(n_iter, stop - start, target))
 
     if callback is None and suits_chain(squared, first):
         return unroll.in_runs(run, (target, target), n_iter, _RUN)

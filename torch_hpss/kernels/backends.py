@@ -2,12 +2,14 @@
 
 import importlib.util
 import os
+import platform
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,17 +23,32 @@ class Backend(NamedTuple):
     """Ours, under `kernels`."""
     needs: str
     self_checking: bool
+    """Whether each kernel is compared with its tensor form when it is first used."""
+    has_double: bool
+    """Whether formulas have kernels in double precision too."""
 
 
-BACKENDS = {"cpu": Backend("llvm", "cpu", "llvmlite", False), "cuda": Backend("triton", "cuda", "triton", True)}
+def is_tested_processor() -> bool:
+    """Whether this is the kind of system on which every change to the CPU kernels is tested."""
+    return sys.platform == "linux" and platform.machine() == "x86_64"
+
+
+BACKENDS = {
+    "cpu": Backend("llvm", "cpu", "llvmlite", self_checking=not is_tested_processor(), has_double=False),
+    "cuda": Backend("triton", "cuda", "triton", self_checking=True, has_double=True),
+}
+NO_KERNELS = "torch_hpss: no fused kernels"
+"""How each warning of a fall-back to the tensor forms starts."""
+
+T = TypeVar("T")
 
 _enabled = os.environ.get("TORCH_HPSS_KERNELS") != "0"
 _failed: set[str] = set()
+"""The device types that have been warned of."""
 _checked: set[Hashable] = set()
 _this_thread = threading.local()
 _SINGLE_PRECISION = {torch.float32, torch.complex64}
-_PROBE_SIZE = 272
-"""Along each of the last two axes: over twice the longest median, and more than a block of threads."""
+_DOUBLE_PRECISION = {torch.float64, torch.complex128}
 
 
 class use_kernels:
@@ -83,6 +100,10 @@ def kernels_in_use(device: str | torch.device = "cpu") -> str:
     return BACKENDS[kind].name if has_kernels(kind) else "tensor"
 
 
+def are_switched_on() -> bool:
+    return _enabled
+
+
 def has_kernels(device_type: str) -> bool:
     usable = _enabled and device_type in BACKENDS and device_type not in _failed
     return usable and _is_installed(BACKENDS[device_type].needs)
@@ -103,19 +124,36 @@ def can_fuse(*arguments: object) -> bool:
     return suit_kernels(*arguments) and not records_gradient(arguments)
 
 
-def suit_kernels(*arguments: object) -> bool:
-    """Whether these are numbers, and single-precision tensors on a device with kernels, with no compiler to serve."""
+def suit_kernels(*arguments: object, or_double: bool = False) -> bool:
+    """Whether these are numbers, and single-precision tensors on a device with kernels, with no compiler to serve.
+
+    With `or_double`, they may all be in double precision instead, if the device has such kernels.
+    """
     if torch.compiler.is_compiling() or torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
         return False
-    device = None
+    first = None
     for x in arguments:
         if isinstance(x, Tensor):
-            if x.dtype not in _SINGLE_PRECISION or not is_plain(x) or (device is not None and x.device != device):
+            if first is None:
+                first, device = x, x.device
+                is_double = or_double and x.dtype in _DOUBLE_PRECISION
+                types = _DOUBLE_PRECISION if is_double else _SINGLE_PRECISION
+            if x.dtype not in types or not is_plain(x) or x.device != device:
                 return False
-            device = device or x.device
-    if device is None or getattr(_this_thread, "tensor_forms", False):
+    if first is None or getattr(_this_thread, "tensor_forms", False) or forward_ad._current_level >= 0:
         return False
-    return has_kernels(device.type) and forward_ad._current_level < 0
+    if has_kernels(device.type):
+        return not is_double or BACKENDS[device.type].has_double
+    if _enabled and device.type in BACKENDS and device.type not in _failed and type(first) is not FakeTensor:
+        _give_up(device.type, missing_compiler(device.type))
+    return False
+
+
+def missing_compiler(device_type: str) -> str:
+    """What to install for a device whose compiler is not there."""
+    needs = BACKENDS[device_type].needs
+    package = "triton-windows" if needs == "triton" and sys.platform == "win32" else needs
+    return f"They need `pip install {package}`. TORCH_HPSS_KERNELS=0 does without them, and without this warning."
 
 
 def records_gradient(arguments: Sequence[object]) -> bool:
@@ -169,61 +207,56 @@ def is_out_of_memory(error: Exception) -> bool:
         "bad allocation",
         "bad_alloc",
         "alloc_failed",
+        "fft_internal_error",  # what cuFFT and hipFFT raise when they cannot make a plan's workspace
     )
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in text for sign in signs)
 
 
-Form = Callable[[Sequence[Tensor]], Sequence[Tensor]]
+def attempt(
+    name: str, device: torch.device, work: Callable[[], T], check: Callable[[], object], build: Hashable = None
+) -> T | None:
+    """`work()`, which builds or runs the kernel `name`; or `None` if the tensor form must stand in.
 
-
-def attempt_on_cpu(kernel: Callable[[], Sequence[Tensor]], x: Tensor) -> Any:
-    """`attempt`, for a kernel that only the CPU has, and so is never compared."""
-    return attempt(None, lambda _: kernel(), None, [x], 0)
-
-
-def attempt(name: Hashable, kernel: Form, tensor_form: Form | None, inputs: Sequence[Tensor], tolerance: float) -> Any:
-    """`kernel(inputs)`, or `None` if the tensor form must stand in. The first failure switches a device's kernels off.
-
-    On a GPU, each `name` is first compared with `tensor_form`, to within `tolerance` of the largest value. Both must
-    take smaller inputs for that.
+    The first failure switches a device's kernels off. Where they are self-checking, `check` is called first, once for
+    each `build` of the kernel. It raises if the kernel is wrong.
     """
-    device = inputs[0].device
+    if device.type in _failed:
+        return None
     try:
-        if tensor_form and BACKENDS[device.type].self_checking and (name, device) not in _checked:
+        if BACKENDS[device.type].self_checking and (name, build, device) not in _checked:
             if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
                 return None  # the comparison reads its answer on the host, which a CUDA graph cannot
-            _compare(kernel, tensor_form, inputs, tolerance)
-            _checked.add((name, device))
-        return kernel(inputs)
+            check()
+            _checked.add((name, build, device))
+        return None if device.type in _failed else work()
     except Exception as error:
         if is_out_of_memory(error):
             raise
         if device.type in _failed:  # a formula within this one has already given the warning
+            if isinstance(error, Warning):  # which a filter made an error
+                raise
             return None
-        _failed.add(device.type)
-        cause = f"{type(error).__name__}: {str(error).strip()[:300]}"
-        warnings.warn(f"torch_hpss: no fused kernels on {device.type}, so it will be slower. {cause}", stacklevel=2)
+        # The cause of a compiler's error comes last, after the source.
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
+        _give_up(device.type, f"The kernel {name} failed with {cause}")
         return None
 
 
-def _compare(kernel: Form, tensor_form: Form, inputs: Sequence[Tensor], tolerance: float) -> None:
-    """On random values laid out as `inputs` are. Real ones may be silence, on which a wrong kernel can be right."""
-    generator = torch.Generator(inputs[0].device).manual_seed(0)
-    probes = [_probe(x, generator) for x in inputs]
-    for actual, expected in zip(kernel(probes), tensor_form(probes), strict=True):
-        close = (actual - expected).abs() <= tolerance * expected.abs().max()
-        # A gradient jumps where a clamp sets in, and rounding may put a rare value on the other side.
-        if (~close).sum() > (close.numel() // 10_000 if tolerance else 0):
-            raise ArithmeticError("a kernel's result differs from the tensor form's")
+def _give_up(device_type: str, why: str) -> None:
+    _failed.add(device_type)
+    warnings.warn(f"{NO_KERNELS} on {device_type}, so it will be slower. {why}", stacklevel=3)
 
 
-def _probe(x: Tensor, generator: torch.Generator) -> Tensor:
-    """A few megabytes at most, with `x`'s order of axes in memory, and its broadcast and contiguous ones."""
-    shape = [min(size, _PROBE_SIZE if axis >= x.ndim - 2 else 2) for axis, size in enumerate(x.shape)]
-    strides, extent = list(x.stride()), 1
-    for axis in sorted(range(x.ndim), key=x.stride):
-        if strides[axis] > 1:
-            strides[axis] = extent + 1
-        extent += (shape[axis] - 1) * strides[axis]
-    values = torch.rand(extent, generator=generator, dtype=x.dtype, device=x.device) * 0.8 + 0.1
-    return values.as_strided(shape, strides)
+def forget_failures() -> None:
+    """Try the kernels again on every device."""
+    _failed.clear()
+
+
+def check_every_kernel() -> None:
+    """Make the kernels of every device self-checking."""
+    BACKENDS.update({kind: backend._replace(self_checking=True) for kind, backend in BACKENDS.items()})
+
+
+def checked_kernels() -> int:
+    """How many have passed their check."""
+    return len(_checked)

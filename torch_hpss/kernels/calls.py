@@ -32,6 +32,11 @@ class Call(NamedTuple):
     request: tuple[Any, ...] | None = None
     """The fields of a `Request`, if it is the formula's gradient that is called."""
 
+    @property
+    def title(self) -> str:
+        """For messages and profiles, such as "masks.share gradient"."""
+        return ".".join(self.name.split(".")[-2:]) + " gradient" * (self.request is not None)
+
     def apply(self, tensors: Sequence[Any], numbers: Sequence[Any]) -> Any:
         """The formula as it is written."""
         sources = {"t": iter(tensors), "n": iter(numbers)}
@@ -40,8 +45,8 @@ class Call(NamedTuple):
 
 class Traced(NamedTuple):
     program: Program
-    dtypes: tuple[torch.dtype, ...]
-    """Of its results."""
+    are_complex: tuple[bool, ...]
+    """Its results."""
     sums: tuple[int | None, ...]
     """For each result, the axis that it is summed along."""
     returns_tuple: bool
@@ -63,8 +68,7 @@ def gradient_terms(call: Call, dtypes: tuple[torch.dtype, ...]) -> list[Term]:
     assert call.request is not None
     inputs = dtypes[: call.kinds.count("t")]
     written = _as_written(call._replace(request=None), inputs)
-    are_complex = ([dtype.is_complex for dtype in types] for types in (inputs, written.dtypes))
-    return differentiate(written.program, next(are_complex), next(are_complex), Request(*call.request))
+    return differentiate(written.program, [x.is_complex for x in inputs], written.are_complex, Request(*call.request))
 
 
 @lru_cache(1024)
@@ -79,7 +83,7 @@ def _traced(results: Sequence[Any], returns_tuple: bool) -> Traced:
     parts = [(x.real, x.imag) if x.is_complex() else (x,) for x in results]
     return Traced(
         parts[0][0].graph.program([part for pair in parts for part in pair]),
-        tuple(torch.complex64 if x.is_complex() else torch.float32 for x in results),
+        tuple(x.is_complex() for x in results),
         tuple(first.step.details[0] if first.step.operation == "sum" else None for first, *_ in parts),
         returns_tuple,
     )

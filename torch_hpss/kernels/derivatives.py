@@ -30,7 +30,7 @@ _RULES: dict[str, Callable[..., Sequence[Real | None]]] = {
     "log": lambda grad, result, x: (grad / x,),
     "exp": lambda grad, result, x: (grad * result,),
     "sigmoid": lambda grad, result, x: (grad * result * (1 - result),),
-    "sum": lambda grad, result, x: (grad,),
+    "sum": lambda grad, result, x: (grad,),  # `_gradients_of_loads` has added up what each column sends back
     "detach": lambda grad, result, x: (None,),
 }
 
@@ -75,6 +75,7 @@ def differentiate(
         for shifts, parts in _by_shifts(of_loads, index, is_complex, graph).items():
             if shifts == IN_PLACE:
                 parts = [reduce(add, loads, part) for part, loads in zip(parts, earlier)]
+            parts = [part * 1 if part.step.operation == "sum" else part for part in parts]  # for every column
             value: Any = Complex(*parts) if is_complex else parts[0]
             if request.summed[index] and shifts == IN_PLACE:
                 value = value.sum(-2 if request.transposed else -1, keepdim=True)
@@ -85,14 +86,18 @@ def differentiate(
 def _gradients_of_loads(program: Program, graph: Graph, seeds: Sequence[Sequence[Real]]) -> dict[Any, Real]:
     """By each load's operand, part and shift. Each output's gradient is the sum of its `seeds`."""
     values = graph.replay(program)
-    summands: dict[int, list[Real]] = {}
+    given: dict[int, list[Real]] = {}
     for output, loads in zip(program.outputs, seeds, strict=True):
-        summands.setdefault(output, []).extend(loads)
+        given.setdefault(output, []).extend(loads)
+    summands: dict[int, list[Real]] = {}
     of_loads = {}
     for position, step in reversed(program.steps):
-        if not summands.get(position):
+        sent_back = summands.get(position, [])
+        if sent_back and step.operation == "sum":
+            sent_back = [reduce(add, sent_back).sum(step.details[0], keepdim=True)]
+        if not (terms := given.get(position, []) + sent_back):
             continue
-        grad = reduce(add, summands[position])
+        grad = reduce(add, terms)
         if step.operation == "load":
             of_loads[step.details] = grad
         elif step.inputs:

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from .backends import can_fuse, records_gradient, suit_kernels
 from .calls import formula_name, register
 from .chains.chain import run_chain
 from .chains.recording import Slot
+from .grid import dense_layout, is_transposed, layout_of
 from .plans import Plan, copy_all, plan_for
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -20,7 +22,8 @@ def fused(formula: _Function) -> _Function:
 
     Its positional arguments are floats, or tensors that broadcast together. Keyword arguments are literals, and each
     new value compiles a new kernel. It returns a tensor or a tuple of them, each of the full broadcast shape
-    or summed along one axis. It may use what the symbols in `graph` have, and other fused formulas.
+    or summed along one axis. Later steps may use a sum too. It may call what the symbols in `graph` have, and other
+    fused formulas.
 
     The tensor form runs whenever `suit_kernels` says no.
     """
@@ -28,7 +31,7 @@ def fused(formula: _Function) -> _Function:
 
     @wraps(formula)
     def run(*arguments: Any, **constants: Any) -> Any:
-        if not suit_kernels(*arguments):
+        if not suit_kernels(*arguments, or_double=True):
             for x in arguments:
                 if isinstance(x, Slot):
                     return x.recorder.formula(name, arguments, constants)
@@ -37,11 +40,28 @@ def fused(formula: _Function) -> _Function:
         if not plan.pays:
             return formula(*arguments, **constants)
         if records_gradient(tensors):
-            return run_chain(run, arguments, constants, keep=False)
+            return run_chain(run, arguments, constants, keep=0)
         results = plan.run(tensors, numbers)
         return tuple(results) if plan.returns_tuple else results[0]
 
     return cast(_Function, run)
+
+
+def stacked(formula: Callable[..., Any], *arguments: Any, dim: int = 0, **constants: Any) -> Tensor:
+    """`torch.stack` of a fused formula's results, in their own layout. Without a gradient, that takes no copy."""
+    if suit_kernels(*arguments, or_double=True) and not records_gradient(arguments):
+        plan, tensors, numbers = planned(formula, arguments, constants)
+        if plan.pays:
+            shape, dtype, axes = list(plan.outputs[0].shape), plan.outputs[0].dtype, len(plan.shape) + 1
+            shape.insert(dim % axes, len(plan.outputs))
+            whole = dense_layout(shape, dtype, plan.transposed).allocate(plan.device)
+            plan.bind(tensors, numbers, whole.unbind(dim))()
+            return whole
+    results = formula(*arguments, **constants)
+    is_leading = dim % (results[0].ndim + 1) < results[0].ndim - 1
+    if is_leading and not torch.compiler.is_compiling() and is_transposed(layout_of(results[0])):
+        return torch.stack([x.mT for x in results], dim).mT
+    return torch.stack(results, dim)
 
 
 def bind(formula: Callable[..., Any], *arguments: Any, out: Sequence[Tensor], **constants: Any) -> Callable[[], None]:

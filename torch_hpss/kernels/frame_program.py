@@ -131,8 +131,8 @@ class FrameProgram:
             older = Rows(name, 0, size - 1, frame, frame)
             self.steps += [Copy(older._replace(offset=frame), older), Copy(x, past[-1])]
 
-    def run(self, x: Tensor, lines: Mapping[str, Tensor]) -> tuple[list[Tensor], dict[str, Tensor]] | None:
-        """The outputs for (item, frames, rows, width), and the delay lines after it; or `None` if the kernel fails.
+    def run(self, x: Tensor, lines: Mapping[str, Tensor]) -> tuple[list[Tensor], dict[str, Tensor]]:
+        """The outputs for (item, frames, rows, width), and the delay lines after it.
 
         A line that `lines` lacks holds zeros. Those that it has are not changed.
         """
@@ -144,13 +144,8 @@ class FrameProgram:
             for name, shape in self.lines.items()
         }
         outputs = [x.new_empty(items, frames, rows.height, rows.width) for rows, _ in self.outputs.values()]
-
-        def kernel() -> list[Tensor]:
-            self._kernel(items, frames, [self._packed, x.contiguous(), *outputs, *after.values()])
-            return [output[..., :width] for output, (_, width) in zip(outputs, self.outputs.values())]
-
-        results = backends.attempt_on_cpu(kernel, x)
-        return (results, after) if results else None
+        self._kernel(items, frames, [self._packed, x.contiguous(), *outputs, *after.values()])
+        return [output[..., :width] for output, (_, width) in zip(outputs, self.outputs.values())], after
 
     @cached_property
     def _packed(self) -> Tensor:

@@ -4,7 +4,7 @@ A `Symbol` stands for one number and has a few of a tensor's methods. Calling an
 records what it would compute.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 Shift = tuple[int, int]
@@ -34,6 +34,35 @@ class Program(NamedTuple):
 
     def details_of(self, operation: str) -> list[tuple[Any, ...]]:
         return [step.details for _, step in self.steps if step.operation == operation]
+
+    def leading_to(self, outputs: Sequence[int], known: Container[int] = ()) -> "Program":
+        """The steps that `outputs` depend on, less those that are `known`."""
+        needed, steps = set(outputs), []
+        for position, step in reversed(self.steps):
+            if position in needed and position not in known:
+                needed.update(step.inputs)
+                steps.append((position, step))
+        return Program(tuple(reversed(steps)), tuple(outputs))
+
+    def rounds(self) -> list["Round"]:
+        """The passes along a row. A sum that later steps use needs a pass before theirs."""
+        depths: dict[int, int] = {}  # how many passes come before the value is known
+        for position, step in self.steps:
+            depths[position] = max((depths[i] for i in step.inputs), default=0) + (step.operation == "sum")
+        sums = {position: step.inputs[0] for position, step in self.steps if step.operation == "sum"}
+        elementwise = [position for position in self.outputs if position not in sums]
+        count = max([*(depths[position] for position in sums), *(depths[position] + 1 for position in elementwise)])
+        return [
+            Round({p: term for p, term in sums.items() if depths[p] == n}, elementwise if n == count else [])
+            for n in range(1, count + 1)
+        ]
+
+
+class Round(NamedTuple):
+    terms: dict[int, int]
+    """For each sum that this pass makes, the step that it adds up."""
+    elementwise: list[int]
+    """The outputs that this pass writes. Only the last has any."""
 
 
 class Graph:
@@ -68,12 +97,8 @@ class Graph:
 
     def program(self, outputs: Sequence["Real"]) -> Program:
         """The steps that `outputs` depend on."""
-        needed, steps = {output.position for output in outputs}, []
-        for step, position in reversed(self._positions.items()):
-            if position in needed:
-                needed.update(step.inputs)
-                steps.append((position, step))
-        return Program(tuple(reversed(steps)), tuple(output.position for output in outputs))
+        everything = Program(tuple((position, step) for step, position in self._positions.items()), ())
+        return everything.leading_to([output.position for output in outputs])
 
 
 class Symbol:
@@ -143,6 +168,9 @@ class Real(Symbol):
     def __gt__(self, other: "Real | float") -> Comparison:
         return Comparison(self, other)
 
+    def __lt__(self, other: "Real | float") -> Comparison:
+        return Comparison(other if isinstance(other, Real) else self.graph.record("constant", details=(other,)), self)
+
     def detach(self) -> "Real":
         return self.graph.record("detach", self)
 
@@ -163,6 +191,9 @@ class Real(Symbol):
     def sigmoid(self) -> "Real":
         return self.graph.record("sigmoid", self)
 
+    def tanh(self) -> "Real":
+        return 2 * (2 * self).sigmoid() - 1
+
     def minimum(self, other: "Real | float") -> "Real":
         return self.graph.record("minimum", self, other)
 
@@ -172,10 +203,14 @@ class Real(Symbol):
     clamp_max, clamp_min = minimum, maximum
 
     def sum(self, dim: int, keepdim: bool) -> "Real":
-        """Along axis -1 or -2, keeping it. It must be the last step to a result, and a formula's sums share an axis."""
+        """Along axis -1 or -2, keeping it. A formula's sums share an axis."""
         if dim not in (-1, -2) or not keepdim:
             raise TypeError("a fused formula can only sum along one of its last two axes, and keep it")
         return self.graph.record("sum", self, details=(dim,))
+
+    def mean(self, dim: int, keepdim: bool) -> "Real":
+        """As `sum`, but only for later steps to use."""
+        return self.sum(dim, keepdim) / self.graph.record("columns", details=(dim,))
 
     def complex(self, imag: "Real") -> "Complex":
         return Complex(self, imag)

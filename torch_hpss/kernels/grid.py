@@ -19,6 +19,7 @@ class Operand(NamedTuple):
 class Formula(NamedTuple):
     """All that a kernel is compiled for. Sizes and strides are not."""
 
+    name: str
     program: Program
     operands: tuple[Operand, ...]
     """The inputs, then the outputs. A complex output takes two of the program's outputs."""
@@ -26,10 +27,11 @@ class Formula(NamedTuple):
     numbers: int
     transposed: bool
     """Whether the columns run along the tensors' axis -2, as they do in our spectrograms."""
+    is_double: bool
 
     @property
     def summing(self) -> bool:
-        """Whether any output holds one sum for each row."""
+        """Whether it adds anything up along the rows."""
         return bool(self.program.details_of("sum"))
 
     def in_grid(self, shifts: tuple[int, int]) -> tuple[int, int]:

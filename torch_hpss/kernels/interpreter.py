@@ -40,6 +40,7 @@ def interpret(program: Program, tensors: Sequence[Tensor], numbers: Sequence[flo
             "load": load,
             "number": lambda index: like.new_full((), numbers[index]),
             "constant": lambda value: like.new_full((), value),
+            "columns": lambda dim: like.new_full((), shape[dim]),
             "sum": lambda x, dim: x.expand(shape).sum(dim, keepdim=True),
         }
     )

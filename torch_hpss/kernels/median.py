@@ -1,12 +1,13 @@
 """The sliding median as one kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
 
-from . import backends
+from . import backends, probes
 from .backends import can_fuse
+from .grid import layout_of
 from .network import MAX_SIZE
 
 
@@ -14,28 +15,40 @@ def fused_slide(x: Tensor, size: int, locate: bool, tensor_form: Callable[[Tenso
     """The medians down axis 1 of (batch, length, width), or with `locate` their indices, by a kernel if any."""
     if not has_kernel(x, size):
         return tensor_form(x)
-    results = backends.attempt(
-        ("median", size, locate, x.shape[1] < 2 * size),
-        lambda inputs: [backends.backend_module(x.device.type, "median").slide(inputs[0], size, locate)],
-        lambda inputs: [tensor_form(inputs[0])],
-        [x.resolve_neg()],
-        tolerance=0,
-    )
-    return results[0] if results else tensor_form(x)
+
+    def kernel(x: Tensor) -> Tensor:
+        return backends.backend_module(x.device.type, "median").slide(x, size, locate)
+
+    return _checked(f"median of {size}", kernel, tensor_form, [x], (locate, x.shape[1] < 2 * size))
 
 
 def fused_gradient(x: Tensor, size: int, grad: Tensor, tensor_form: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """The gradient of `x` from that of its medians, by a kernel if any."""
     if not (has_gradient_kernel(x, size) and can_fuse(x, grad)):
         return tensor_form(x, grad)
-    results = backends.attempt(
-        ("median gradient", size),
-        lambda inputs: [backends.backend_module("cpu", "median").spread_gradient(inputs[0], size, inputs[1])],
-        lambda inputs: [tensor_form(*inputs)],
-        [x.resolve_neg(), grad.resolve_neg()],
-        tolerance=0,
-    )
-    return results[0] if results else tensor_form(x, grad)
+
+    def kernel(x: Tensor, grad: Tensor) -> Tensor:
+        return backends.backend_module("cpu", "median").spread_gradient(x, size, grad)
+
+    return _checked(f"median of {size} gradient", kernel, tensor_form, [x, grad], None, probes.ROUNDING)
+
+
+def _checked(
+    name: str,
+    kernel: Callable[..., Tensor],
+    tensor_form: Callable[..., Tensor],
+    inputs: list[Tensor],
+    build: Hashable,
+    tolerance: float = 0.0,
+) -> Tensor:
+    inputs, device = [x.resolve_neg() for x in inputs], inputs[0].device
+
+    def check() -> None:
+        layouts = [probes.shrunk(layout_of(x)) for x in inputs]
+        probes.compare(lambda x: [kernel(*x)], lambda x: [tensor_form(*x)], layouts, device, tolerance)
+
+    result = backends.attempt(name, device, lambda: kernel(*inputs), check, build)
+    return tensor_form(*inputs) if result is None else result
 
 
 def has_gradient_kernel(x: Tensor, size: int) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends
+from . import backends, probes
 from .calls import Call, trace
 from .derivatives import Request
 from .grid import (
@@ -28,36 +28,45 @@ from .grid import (
     with_four_axes,
 )
 from .interpreter import interpret
+from .vectors import variant_of
 
 MAX_LOADS = 80
 """Beyond this, as in a long moving average, the tensor form is as quick."""
 
 
 class Plan:
+    """`outputs` gives the results other layouts than those of new, dense tensors."""
+
     def __init__(
         self,
         call: tuple[Any, ...],
         layouts: Sequence[tuple[Any, ...]],
         device: torch.device,
         transposed: bool | None = None,
+        outputs: Sequence[Layout] | None = None,
     ) -> None:
         self.call, self.inputs, self.device = Call(*call), [Layout(*layout) for layout in layouts], device
-        self.program, dtypes, self._sums, self.returns_tuple = trace(self.call, tuple(x.dtype for x in self.inputs))
-        self.shape = broadcast([x.shape for x in self.inputs])
+        dtypes = tuple(x.dtype for x in self.inputs)
+        self.program, are_complex, self._sums, self.returns_tuple = trace(self.call, dtypes)
+        self.shape, real = broadcast([x.shape for x in self.inputs]), dtypes[0].to_real()
         self.transposed = self._columns_run_along_axis_2() if transposed is None else transposed
         self.outputs = [
-            dense_layout(self.shape if dim is None else self.row_sum_shape, dtype, self.transposed)
-            for dtype, dim in zip(dtypes, self._sums)
+            dense_layout(self.row_sum_shape if dim else self.shape, real.to_complex() if z else real, self.transposed)
+            for z, dim in zip(are_complex, self._sums)
         ]
+        if outputs is not None:
+            if [(tuple(x.shape), x.dtype) for x in outputs] != [(x.shape, x.dtype) for x in self.outputs]:
+                raise ValueError(f"{self.call.name} gives {self.outputs}, which do not fit {outputs}")
+            self.outputs = list(outputs)
         self.pays = len(self.program.details_of("load")) <= MAX_LOADS and prod(self.shape[-2:]) < 2**30
-        self._fits = len(self.shape) <= 4 and not any(has_gaps(x, self.transposed) for x in self.inputs)
+        self._fits = len(self.shape) <= 4 and not any(has_gaps(x, self.transposed) for x in self.inputs + self.outputs)
         self._proven = False
 
     def _columns_run_along_axis_2(self) -> bool:
         if self.call.request is not None:
             return Request(*self.call.request).transposed
-        if any(self._sums):
-            return -2 in self._sums
+        if sums := self.program.details_of("sum"):
+            return (-2,) in sums
         return is_transposed(max(self.inputs, key=lambda x: prod(x.shape) * all(x.strides)))
 
     @property
@@ -69,13 +78,17 @@ class Plan:
 
     def run(self, tensors: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
         """The results, laid out as `allocate` lays them."""
+        if not self._fits:
+            return self._run_rearranged(tensors, numbers)
         if backends.is_watched(tensors[0]):
             self._as_operator(tensors, numbers, results := self.allocate())
             return results
-        return self._kernel(tensors, numbers) if self._proven else self._run_unproven(tensors, numbers)
+        return (self._kernel if self._prove(numbers) else self._tensor_form)(tensors, numbers)
 
     def bind(self, tensors: Sequence[Tensor], numbers: Sequence[float], out: Sequence[Tensor]) -> Callable[[], None]:
         """A function that computes the results into `out`, from what `tensors` hold each time it is called."""
+        if not self._fits:
+            return lambda: copy_all(out, self._run_rearranged(tensors, numbers))
         if backends.is_watched(tensors[0]):
             return partial(self._as_operator, tensors, numbers, out)
         return self._bind(tensors, numbers, out)
@@ -89,35 +102,36 @@ class Plan:
         return self.bind(tensors, numbers, out)
 
     def _bind(self, tensors: Sequence[Tensor], numbers: Sequence[float], out: Sequence[Tensor]) -> Callable[[], None]:
-        layouts = list(map(layout_of, out))
-        if [(tuple(x.shape), x.dtype) for x in layouts] != [(x.shape, x.dtype) for x in self.outputs]:
-            raise ValueError(f"{self.call.name} gives {self.outputs}, which do not fit {layouts}")
-        if not self._proven:
-            self._run_unproven(tensors, numbers)
-        if not self._proven or any(has_gaps(x, self.transposed) for x in layouts):
-            return lambda: copy_all(out, self._run_unproven(tensors, numbers))
-        return self._prepare(layouts)([*tensors, *out], numbers)
+        layouts = tuple(map(layout_of, out))
+        inputs, is_own = tuple(self.inputs), list(layouts) == self.outputs
+        plan = self if is_own else plan_for_layouts(self.call, inputs, self.device, self.transposed, layouts)
+        if plan._fits and plan._prove(numbers):
+            return plan._binder([*tensors, *out], numbers)
+        return lambda: copy_all(out, (self._tensor_form if plan._fits else self.run)(tensors, numbers))
 
     def _as_operator(self, tensors: Sequence[Tensor], numbers: Sequence[float], out: Sequence[Tensor]) -> None:
         _operator(list(tensors), list(numbers), repr(tuple(self.call)), list(out))
 
-    def _run_unproven(self, tensors: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
-        if not self._fits:
-            return self._run_rearranged(tensors, numbers)
-        results = backends.attempt(
-            self.own_grid.formula,
-            lambda inputs: self._resized(inputs)._kernel(inputs, numbers),
-            lambda inputs: self._resized(inputs)._tensor_form(inputs, numbers),
-            tensors,
-            tolerance=1e-3,
-        )
-        self._proven = results is not None
-        return results or self._tensor_form(tensors, numbers)
+    def _prove(self, numbers: Sequence[float]) -> bool:
+        """Whether its kernel is built, and has passed any check that the device asks for."""
+        if not self._proven:
+            build = self.grid.formula, variant_of(self.grid)
+            binder = backends.attempt(
+                self.call.title, self.device, lambda: self._binder, partial(self._check, numbers), build
+            )
+            self._proven = binder is not None
+        return self._proven
 
-    def _resized(self, tensors: Sequence[Tensor]) -> "Plan":
-        """The plan of the same kernel for `tensors`, which are smaller when a GPU checks it."""
-        layouts = list(map(layout_of, tensors))
-        return self if layouts == self.inputs else Plan(self.call, layouts, self.device, self.transposed)
+    def shrunk(self) -> "Plan":
+        """The plan of the same kernel for probes."""
+        inputs, outputs = ([probes.shrunk(x) for x in layouts] for layouts in (self.inputs, self.outputs))
+        return Plan(self.call, inputs, self.device, self.transposed, outputs)
+
+    def _check(self, numbers: Sequence[float]) -> None:
+        small = self.shrunk()
+        kernel, tensor_form = (partial(form, numbers=numbers) for form in (small._kernel, small._tensor_form))
+        with backends.tensor_forms():
+            probes.compare(kernel, tensor_form, small.inputs, self.device, probes.ROUNDING)
 
     def _kernel(self, tensors: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
         outputs = self.allocate()
@@ -143,27 +157,21 @@ class Plan:
         results = plan_for(self.call, fitted).run(fitted, numbers)
         return [x.view(layout.shape) for x, layout in zip(results, self.outputs)]
 
-    def grid(self, outputs: Sequence[Layout]) -> Grid:
+    @cached_property
+    def grid(self) -> Grid:
         operands, strides = [], []
-        for index, x in enumerate([*self.inputs, *outputs]):
+        for index, x in enumerate([*self.inputs, *self.outputs]):
             *outer, along_row = grid_strides(x, self.transposed)
             varies = along_row == 1 if index < len(self.inputs) else self._sums[index - len(self.inputs)] is None
             operands.append(Operand(x.dtype.is_complex, varies))
             strides.append(tuple(stride * (1 + x.dtype.is_complex) for stride in outer))
-        formula = Formula(self.program, tuple(operands), len(self.inputs), self.call.kinds.count("n"), self.transposed)
+        counts, is_double = (len(self.inputs), self.call.kinds.count("n")), x.dtype.to_real() == torch.float64
+        formula = Formula(self.call.title, self.program, tuple(operands), *counts, self.transposed, is_double)
         return Grid(formula, grid_order(self.shape, 1, self.transposed), tuple(strides))
 
     @cached_property
-    def own_grid(self) -> Grid:
-        """For outputs as `allocate` lays them."""
-        return self.grid(self.outputs)
-
-    def _prepare(self, outputs: Sequence[Layout]) -> Binder:
-        return backends.backend_module(self.device.type, "formula").prepare(self.grid(outputs))
-
-    @cached_property
     def _binder(self) -> Binder:
-        return self._prepare(self.outputs)
+        return backends.backend_module(self.device.type, "formula").prepare(self.grid)
 
 
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:

@@ -1,15 +1,18 @@
 """The layers that our networks are built of. Tensors here are (item, frames, bands, channels)."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..kernels.backends import can_fuse, suit_kernels
 from ..kernels.band_block import fused_band_block
+from ..kernels.formulas import fused, stacked
+from ..kernels.graph import Real
 from ..ops.blocks import has_values
+from ..ops.constants import positions
 from ..ops.neighbours import shifts
 from ..ops.parameters import NetworkPart
 
@@ -51,12 +54,12 @@ def random_values(network: nn.Module, seed: int) -> dict[str, Tensor]:
     return values
 
 
-def convolve(layer: Any, x: Tensor, time: int) -> Tensor:
+def convolve(layer: Any, x: Tensor, time: int, *, with_bias: bool = True) -> Tensor:
     """`layer(x)` for (item, channels, height, width), in `x`'s precision. The axis `time` is -2 or -1."""
     size = x.shape[time]
     if spare := spare_frames(x, time):
         x = functional.pad(x, (0, spare) if time == -1 else (0, 0, 0, spare))
-    weight, bias = layer.weight.to(x), layer.bias.to(x)
+    weight, bias = layer.weight.to(x), layer.bias.to(x) if with_bias else None
     result = functional.conv2d(x, weight, bias, padding=layer.padding, dilation=layer.dilation)
     return result.narrow(time, 0, size) if spare else result
 
@@ -71,9 +74,13 @@ def spare_frames(x: Tensor, time: int) -> int:
     return -size % max(16, (1 << size.bit_length()) // 32) if x.is_cpu and has_values(x) else 0
 
 
+@fused
 def normalised(x: Tensor) -> Tensor:
-    """Over the channels of each position alone, which keeps the context finite."""
-    return functional.layer_norm(x, x.shape[-1:], eps=EPS)
+    """A layer norm over the channels of each position alone, which keeps the context finite."""
+    if not isinstance(x, Real):
+        return functional.layer_norm(x, x.shape[-1:], eps=EPS)
+    centred = x - x.mean(-1, keepdim=True)
+    return centred * ((centred * centred).mean(-1, keepdim=True) + EPS).rsqrt()
 
 
 def within(x: Tensor, frames: Tensor | None) -> Tensor:
@@ -96,16 +103,25 @@ class BandBlock(nn.Module):
         adopt_convolutions(self)
 
     def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        if type(self.output) is not Linear or self.output._forward_hooks or self.output._forward_pre_hooks:
-            return self._tensor_form(x, frames)  # a host has adapted, pruned or tapped that layer, so it must be called
+        if not _is_plain(self.output):
+            return self._tensor_form(x, frames)
         layers: list[Any] = [self.convolution, self.output]
-        weights = [w.to(x) for layer in layers for w in (layer.weight, layer.bias)]
-        dilation = self.convolution.dilation[0]
-        return fused_band_block(x, weights, frames, dilation, EPS, partial(self._tensor_form, x, frames))
+        weights = (w.to(x) for layer in layers for w in (layer.weight, layer.bias))
+        return fused_band_block(x, weights, frames, self.convolution.dilation[0], EPS, self._in_steps)
 
     def _tensor_form(self, x: Tensor, frames: Tensor | None) -> Tensor:
         mixed = convolve(self.convolution, within(normalised(x), frames).permute(0, 3, 1, 2), time=-2)
         return x + self.output(functional.glu(mixed.permute(0, 2, 3, 1)))
+
+    def _in_steps(self, x: Tensor, frames: Tensor | None) -> Tensor:
+        """With each bias in a formula, so that the convolution and the product need no kernel to add theirs."""
+        if not suit_kernels(x):
+            return self._tensor_form(x, frames)
+        bias: Any = self.convolution.bias
+        limits = [limit[..., None] for limit in _limits(x, frames)]
+        entered, residual = _band_entry(x, self.output.bias.to(x), *limits)
+        mixed = convolve(self.convolution, entered.permute(0, 3, 1, 2), time=-2, with_bias=False).permute(0, 2, 3, 1)
+        return _plus_product(residual, _gated(*mixed.chunk(2, -1), *bias.to(x).chunk(2)), self.output)
 
 
 class FullBlock(nn.Module):
@@ -117,8 +133,55 @@ class FullBlock(nn.Module):
         self.convolution, self.output = Linear(3 * width, 2 * width), Linear(width, width)
 
     def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        three = torch.cat(shifts(within(normalised(x), frames), -3, -self.dilation, 0, self.dilation), -1)
-        return x + self.output(functional.glu(self.convolution(three)))
+        if not (
+            _is_plain(self.output) and can_fuse(x, self.output.bias)
+        ):  # or each dilation would need a gradient kernel
+            three = torch.cat(shifts(within(normalised(x), frames), -3, -self.dilation, 0, self.dilation), -1)
+            return x + self.output(functional.glu(self.convolution(three)))
+        arguments = x[:, :, 0], self.output.bias.to(x), *_limits(x, frames)
+        four = stacked(_full_entry, *arguments, dim=-2, dilation=self.dilation)[:, :, None]
+        three, residual = four.flatten(-2).split(3 * x.shape[-1], -1)
+        return _plus_product(residual, functional.glu(self.convolution(three)), self.output)
+
+
+def _is_plain(layer: nn.Module) -> bool:
+    """If a host has adapted, pruned or tapped a layer, it must be called."""
+    hooks = layer._forward_hooks, layer._forward_pre_hooks, layer._backward_hooks, layer._backward_pre_hooks
+    return type(layer) is Linear and not any(len(kind) for kind in hooks)
+
+
+def _limits(x: Tensor, frames: Tensor | None) -> tuple[Tensor, ...]:
+    """For a padded batch: each frame's position, (frames, 1), and each item's count, (item, 1, 1)."""
+    return () if frames is None else (positions(x, x.shape[1])[:, None], frames.to(x.dtype))
+
+
+def _inside(x: Tensor, step: int, limits: tuple[Tensor, ...]) -> Tensor:
+    """`within`, in a formula, for values from `step` frames later."""
+    return torch.where(limits[1] > limits[0] + step, x, 0.0) if limits else x
+
+
+@fused
+def _band_entry(x: Tensor, bias: Tensor, *limits: Tensor) -> tuple[Tensor, Tensor]:
+    """What the convolution takes, and the residual with the output's bias."""
+    return _inside(normalised(x), 0, limits), x + bias
+
+
+@fused
+def _full_entry(x: Tensor, bias: Tensor, *limits: Tensor, dilation: int) -> tuple[Tensor, ...]:
+    """The three frames that the convolution takes, and the residual with the output's bias."""
+    steps = (-dilation, 0, dilation)
+    return *(_inside(normalised(frame), step, limits) for step, frame in zip(steps, shifts(x, -2, *steps))), x + bias
+
+
+@fused
+def _gated(value: Tensor, gate: Tensor, value_bias: Tensor, gate_bias: Tensor) -> Tensor:
+    return (value + value_bias) * torch.sigmoid(gate + gate_bias)
+
+
+def _plus_product(residual: Tensor, x: Tensor, layer: Linear) -> Tensor:
+    """`residual + x @ layer.weight.T`. Without a gradient, it is added in place."""
+    rows, terms = residual.flatten(0, -2), (x.flatten(0, -2), layer.weight.to(x).T)
+    return (rows.addmm_(*terms) if can_fuse(rows, *terms) else rows.addmm(*terms)).view(residual.shape)
 
 
 class Stack(nn.ModuleList):

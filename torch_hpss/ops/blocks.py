@@ -61,6 +61,8 @@ def in_groups(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor
     if is_captured():
         return function(*inputs)
     size = max(1, block_elements(inputs[0]) // elements)
+    if len(inputs[0]) <= size:
+        return function(*inputs)
     return [torch.cat(pieces) for pieces in zip(*map(function, *(x.split(size) for x in inputs)))]
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..host.errors import HPSSError as HPSSError
 from ..host.process import avoid_generated_convolutions, keep_freed_memory, survive_forks
 from ..host.warnings import warn
+from .transfers import is_capturing, to_device
 
 MAX_CHANNELS = 64
 MAX_KERNEL = 4095
@@ -177,5 +178,7 @@ def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor |
     check_whole_lengths(lengths)
     if lengths.shape != batch[: lengths.ndim]:
         raise HPSSError(f"lengths of shape {tuple(lengths.shape)} does not match the batch shape {tuple(batch)}")
-    lengths = lengths.to(waveform.device, torch.int64).clamp(0, size)
+    if lengths.is_cpu and is_capturing(waveform):
+        raise HPSSError("a CUDA graph cannot copy lengths from the host; give them as a tensor on the GPU")
+    lengths = to_device(lengths.to(torch.int64).clamp(0, size), waveform.device)
     return lengths.reshape(lengths.shape + (1,) * (waveform.ndim - lengths.ndim))

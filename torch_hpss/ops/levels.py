@@ -27,7 +27,7 @@ def stop_faint_gradients(x: Tensor, level: Tensor | None = None) -> Tensor:
 
 def widen(x: Tensor) -> Tensor:
     """Half precision becomes single: FFTs refuse bfloat16, and energies overflow float16."""
-    return x.to(torch.promote_types(x.dtype, torch.float32))
+    return x if x.dtype == torch.float32 else x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -41,7 +41,7 @@ def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Switch autocast off for `x`'s device."""
-    if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
+    if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type):
         return torch.autocast(x.device.type, enabled=False)
     return nullcontext()
 

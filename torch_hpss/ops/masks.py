@@ -81,7 +81,7 @@ def steady_share(harmonic: Tensor, percussive: Tensor, kernel_size: tuple[int, i
 
 def steady_part(spectrogram: Tensor, kernel_size: tuple[int, int], frames: Tensor | None) -> Tensor:
     """A complex spectrogram under the `steady_share` of its own energies: median HPSS at its default settings."""
-    return _steady_part(spectrogram, Extent.of(spectrogram.real, frames), tuple(kernel_size), keep=True)
+    return _steady_part(spectrogram, Extent.of(spectrogram.real, frames), tuple(kernel_size), keep=math.inf)
 
 
 @chained

@@ -3,19 +3,26 @@
 Results lie in memory with each entry's values together, since an inner loop of length 2 cannot be vectorised.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused
+from ..kernels.formulas import fused, stacked
 from .checks import Scalar
+from .constants import constant
 from .levels import energy, sum_of_squares
 from .precision import matmul
 
 
 def eye_like(matrices: Tensor) -> Tensor:
-    return torch.eye(matrices.shape[-1], device=matrices.device, dtype=matrices.dtype)
+    return _identity(matrices, matrices.shape[-1], matrices.dtype)
+
+
+@constant
+def _identity(like: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    return torch.eye(size, device=like.device, dtype=dtype)
 
 
 def load_diagonal(matrices: Tensor, relative: float, absolute: float) -> Tensor:
@@ -33,6 +40,11 @@ def from_entries(four: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(four)).unflatten(0, (2, 2)).movedim((0, 1), (-2, -1))
 
 
+def by_entries(formula: Callable[..., Any], *arguments: Any) -> Tensor:
+    """The 2 x 2 matrices whose entries a fused formula gives."""
+    return stacked(formula, *arguments).unflatten(0, (2, 2)).movedim((0, 1), (-2, -1))
+
+
 def product(first: Tensor, second: Tensor) -> Tensor:
     """`first @ second`, in the layout of its inputs."""
     if first.shape[-1] != 2:
@@ -48,7 +60,7 @@ def inverse(matrices: Tensor) -> Tensor:
     """The inverse, with no check on the host. For n = 2 a singular matrix gives a finite result."""
     if matrices.shape[-1] != 2:
         return torch.linalg.inv_ex(matrices).inverse
-    return from_entries(inverse_entries(torch.finfo(matrices.dtype).eps ** 2, *entries(matrices)))
+    return by_entries(inverse_entries, torch.finfo(matrices.dtype).eps ** 2, *entries(matrices))
 
 
 @fused
@@ -63,7 +75,18 @@ def inverse_entries(guard: float, a: Tensor, b: Tensor, c: Tensor, d: Tensor) ->
 
 
 def cholesky(matrices: Tensor) -> Tensor:
-    return torch.linalg.cholesky_ex(matrices).L
+    """The lower factor. For n = 2 it is a closed form, as some GPUs' solvers fail on over 65,535 matrices."""
+    if matrices.shape[-1] != 2:
+        return torch.linalg.cholesky_ex(matrices).L
+    return by_entries(_cholesky_entries, *entries(matrices))
+
+
+@fused
+def _cholesky_entries(a: Tensor, _: Tensor, c: Tensor, d: Tensor) -> tuple[Tensor, ...]:
+    first = a.real.sqrt()
+    below, zero = c / first, 0 * first
+    last = (d.real - energy(below)).sqrt()
+    return torch.complex(first, zero), torch.complex(zero, zero), below, torch.complex(last, zero)
 
 
 def prox_log_det(matrices: Tensor, mu: Scalar) -> Tensor:
@@ -99,15 +122,35 @@ def _prox_by_svd(matrices: Tensor, mu: Scalar) -> Tensor:
     return matmul(matmul(left, result), right)
 
 
-def joint_diagonaliser(first: Tensor, second: Tensor) -> Tensor:
-    """Rows that diagonalise two definite 2 x 2 matrices. Row 0 is the weaker under `first`, row 1 under `second`."""
-    whitener = inverse(cholesky(first + second))
-    a, b, _, d = (whitener @ first @ whitener.mH).flatten(-2).unbind(-1)
-    half = (a - d).real / 2
-    # Each sign of `half` has its own form of the eigenvector that does not cancel.
-    large = (half.abs() + (half * half + energy(b) + 1e-14).sqrt()).to(b.dtype)
-    top, bottom = torch.where(half >= 0, large, b.conj()), torch.where(half >= 0, b, large)
-    return unit_rows(torch.stack([-bottom.conj(), top.conj(), top, bottom], -1).unflatten(-1, (2, 2))) @ whitener
+@fused
+def joint_diagonaliser(relative: float, absolute: float, *hermitians: Tensor) -> tuple[Tensor, ...]:
+    """The entries of the rows that diagonalise two 2 x 2 matrices, once `load_diagonal` has made those definite.
+
+    Each Hermitian matrix is given as its diagonal, and the two parts of its lower entry. Row 0 is the weaker under the
+    first, and row 1 under the second.
+    """
+
+    def loaded(top: Tensor, bottom: Tensor, real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        load = (top + bottom) * relative + absolute
+        return top + load, bottom + load, torch.complex(real, imag)
+
+    first, second = loaded(*hermitians[:4]), loaded(*hermitians[4:])
+    top, bottom, lower = (x + y for x, y in zip(first, second))
+    # The whitener of their sum is the inverse of its Cholesky factor: the rows (p, 0) and (q, r).
+    p, r = top.rsqrt(), (bottom - energy(lower) / top).rsqrt()
+    q = lower * (-r / top)
+    # The first matrix, whitened, has the rows (a, b) and (conj b, d).
+    top, bottom, lower = first
+    a, b = p * p * top, (q * top + lower * r).conj() * p
+    d = energy(q) * top + 2 * r * (q * lower.conj()).real + r * r * bottom
+    half = (a - d) / 2
+    # Each sign of `half` has its own form of the eigenvector (u, v) that does not cancel.
+    large = torch.where(half < 0, -half, half) + (half * half + energy(b) + 1e-14).sqrt()
+    u = torch.complex(torch.where(half < 0, b.real, large), torch.where(half < 0, -b.imag, 0.0))
+    v = torch.complex(torch.where(half < 0, large, b.real), torch.where(half < 0, 0.0, b.imag))
+    scale = (energy(u) + energy(v) + 1e-24).rsqrt()
+    u, v = u * scale, v * scale
+    return u.conj() * q - v.conj() * p, u.conj() * r, u * p + v * q, v * r
 
 
 def to_planes(z: Tensor) -> Tensor:

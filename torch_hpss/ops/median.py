@@ -121,7 +121,9 @@ def _spread(grad: Tensor, x: Tensor, size: int, signed: bool) -> Tensor:
     """The gradient of (batch, length, width) from that of its medians."""
 
     def scattered(x: Tensor, grad: Tensor) -> Tensor:
-        return torch.zeros_like(x).scatter_add(1, _slide_once(x.detach(), size, signed, True), grad)
+        zeros = torch.zeros_like(x)
+        add = zeros.scatter_add_ if can_fuse(x, grad) else zeros.scatter_add  # in place, it keeps the layout of `x`
+        return add(1, _slide_once(x.detach(), size, signed, True), grad)
 
     return fused_gradient(x, size, grad, scattered)
 

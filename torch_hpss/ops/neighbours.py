@@ -8,9 +8,15 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels.backends import suit_kernels
 from ..kernels.formulas import fused
 from ..kernels.graph import Real
+from ..kernels.plans import MAX_LOADS
+from .constants import positions
 from .levels import TIME, drop_padding
+
+_LONGEST_AT_ONCE = 40
+"""A longer sum takes two kernels, which together load far fewer values than one would."""
 
 
 def pad_axis(x: Tensor, dim: int, before: int, after: int) -> Tensor:
@@ -39,8 +45,8 @@ def run_sums(x: Tensor, size: int, dim: int) -> Tensor:
 
 def shifted(x: Any, dim: int, distance: int) -> Tensor:
     """The value `distance` further along FREQ or TIME. A fused formula may call this on its inputs."""
-    if isinstance(x, Real):
-        return x.shifted(dim, distance)  # type: ignore[return-value]
+    if not isinstance(x, Tensor):
+        return x.shifted(dim, distance)
     return pad_axis(x, dim, max(0, -distance), max(0, distance)).narrow(dim, max(0, distance), x.shape[dim])
 
 
@@ -78,17 +84,66 @@ def centred_sum(x: Tensor, *, size: int, dim: int) -> Tensor:
     """The sum of `size` values around each. A fused formula may call it on its inputs."""
     if isinstance(x, Real):
         return _sum_of_shifts(x, dim, range(-(size // 2), (size + 1) // 2))
-    return run_sums(pad_axis(x, dim, size // 2, (size - 1) // 2), size, dim)
+    return x if size == 1 else run_sums(pad_axis(x, dim, *sides(size)), size, dim)
+
+
+def moving_sum(x: Tensor, size: int, dim: int) -> Tensor:
+    """`centred_sum`, for any size."""
+    if size > _LONGEST_AT_ONCE and suit_kernels(x):
+        before, after = sides(size)
+        loads = {run: max(2 * run, 1 + sum(divmod(before, run) + divmod(after, run))) for run in range(2, MAX_LOADS)}
+        if loads[run := min(loads, key=loads.__getitem__)] <= MAX_LOADS:
+            return _sum_of_runs(x, *_runs(x, run=run, dim=dim), reaches=(before, after), run=run, dim=dim)
+    return centred_sum(x, size=size, dim=dim)
 
 
 @fused
-def _centred_mean(x: Tensor, counts: Tensor, *, size: int, dim: int) -> Tensor:
-    return centred_sum(x, size=size, dim=dim) / counts.clamp_min(1)
+def _runs(x: Tensor, *, run: int, dim: int) -> tuple[Tensor, Tensor]:
+    """The sum of the `run` values before each, and that of those after it."""
+    return _sum_of_shifts(x, dim, range(-run, 0)), _sum_of_shifts(x, dim, range(1, run + 1))
+
+
+@fused
+def _sum_of_runs(x: Tensor, *runs: Tensor, reaches: tuple[int, int], run: int, dim: int) -> Tensor:
+    """On each side, whole runs and then single values."""
+    total = x
+    for sums, reach, sign in zip(runs, reaches, (-1, 1)):
+        covered = reach // run * run
+        total = total + _sum_of_shifts(sums, dim, range(0, sign * covered, sign * run))
+        total = reduce(add, (shifted(x, dim, sign * n) for n in range(covered + 1, reach + 1)), total)
+    return total
+
+
+def places_along(x: Tensor, dim: int, frames: Tensor | None = None) -> tuple[Tensor, Any]:
+    """Each position along `dim`, and how many of them exist. Both broadcast against `x`, in floating point."""
+    places = positions(x, x.shape[dim])
+    if dim != TIME:
+        return places[:, None], x.shape[dim]
+    return places[None], x.shape[dim] if frames is None else frames.to(places.dtype)
+
+
+@fused
+def centred_share(places: Tensor, length: Any, before: float, after: float) -> Tensor:
+    """1 over the number of values that exist, from `before` each of `places_along` to `after` it."""
+    missing = (before - places).clamp_min(0) + (places + (after + 1) - length).clamp_min(0)
+    return 1 / (before + after + 1 - missing).clamp_min(1)
+
+
+def sides(size: int) -> tuple[int, int]:
+    """How many of `size` centred values lie before the middle one, and how many after it."""
+    return size // 2, (size - 1) // 2
+
+
+@fused
+def _centred_mean(x: Tensor, *places_and_sides: Any, size: int, dim: int) -> Tensor:
+    return centred_sum(x, size=size, dim=dim) * centred_share(*places_and_sides)
 
 
 def moving_average(x: Tensor, size: int, dim: int, frames: Tensor | None = None) -> Tensor:
     """The mean of those among `size` centred values that exist."""
     if size == 1:
         return x
-    counts = centred_sum(ones_along(x, dim, frames), size=size, dim=dim)
-    return _centred_mean(drop_padding(x, frames) if dim == TIME else x, counts, size=size, dim=dim)
+    x, still_to_sum = drop_padding(x, frames) if dim == TIME else x, size
+    if size > _LONGEST_AT_ONCE:
+        x, still_to_sum = moving_sum(x, size, dim), 1
+    return _centred_mean(x, *places_along(x, dim, frames), *sides(size), size=still_to_sum, dim=dim)

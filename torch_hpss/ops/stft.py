@@ -10,6 +10,7 @@ from ..kernels.formulas import fused
 from . import matrix_fft
 from .blocks import apply_own_gradient
 from .checks import MAX_N_FFT, HPSSError, check_int
+from .constants import constant, one
 from .framing import are_whole_hops, cut_frames, join_frames, restore_from_hops, under_envelope
 from .levels import drop_padding, existing
 from .windows import Taper, Window
@@ -41,9 +42,14 @@ def real_ends(spectra: Tensor, size: int, weights: tuple[float, float] = (1.0, 1
     An inverse transform should ignore those parts, but cuFFT's does not at some sizes (PyTorch issue 154496).
     A real signal's spectrum has none, nor does it under a real mask.
     """
-    ends = (2 * torch.arange(spectra.shape[-1], device=spectra.device) % size == 0).to(spectra.real.dtype)
+    return _weigh_parts(spectra, *_part_weights(spectra, spectra.shape[-1], size, weights))
+
+
+@constant
+def _part_weights(like: Tensor, bins: int, size: int, weights: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    ends = (2 * torch.arange(bins, device=like.device) % size == 0).to(like.real.dtype)
     others = (1 - ends) * weights[1]
-    return _weigh_parts(spectra, torch.add(others, ends, alpha=weights[0]), others)
+    return torch.add(others, ends, alpha=weights[0]), others
 
 
 class _Analysis(torch.autograd.Function):
@@ -150,7 +156,7 @@ class STFT:
         """(..., freq, frames) to (..., length). It must have `real_ends`, and frames past `frames` must be zero."""
         window, count = self.taper(spectrogram), spectrogram.shape[-1]
         hop = self.hop_length
-        present = window.new_ones(count, 1) if frames is None else existing(frames, count).mT.to(window.dtype)
+        present = one(window).expand(count, 1) if frames is None else existing(frames, count).mT.to(window.dtype)
         if can_fuse(spectrogram) and are_whole_hops(self.n_fft, hop, count, length):
             return restore_from_hops(inverse_real_fft(spectrogram.mT, self.n_fft), present, window, hop, length)
         total = apply_own_gradient(_Synthesis, spectrogram.mT, window, hop, length)

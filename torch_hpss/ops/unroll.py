@@ -8,10 +8,13 @@ from typing import Any, TypeVar
 import torch
 import torch.utils.checkpoint
 
+from .blocks import is_traced
 from .checks import check_int
 
 State = TypeVar("State", bound=tuple[Any, ...])
-_MOST_KEPT_STEPS = 50
+T = TypeVar("T")
+KEPT_BYTES = 2**31
+"""The most that a layer stores for its backward pass just to save computing it again."""
 _LONGER_WITHOUT_GRADIENT = 4
 
 
@@ -80,9 +83,16 @@ class Unroll:
             )
         return state
 
-    def keeps(self, n_iter: int, x: torch.Tensor) -> bool:
-        """Whether chains should store all their values. That spares a GPU launches, while a CPU recomputes faster."""
-        return not (x.is_cpu or self.checkpoint) and self._recorded(n_iter) <= _MOST_KEPT_STEPS
+    def keeps(self, n_iter: int, steps: int, x: torch.Tensor) -> float:
+        """The bytes that a chain of that many `steps` may store. That spares a GPU launches; a CPU recomputes."""
+        return 0 if x.is_cpu or self.checkpoint else KEPT_BYTES * steps / max(1, self._recorded(n_iter))
 
     def _recorded(self, n_iter: int) -> int:
         return n_iter if self.grad_steps is None else min(n_iter, self.grad_steps)
+
+
+def recomputed(is_large: bool, function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`. If its graph `is_large`, the backward pass runs it again in place of storing that."""
+    if is_large and torch.is_grad_enabled() and not is_traced():
+        return torch.utils.checkpoint.checkpoint(function, *arguments, use_reentrant=False)
+    return function(*arguments)

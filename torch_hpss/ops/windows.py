@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .blocks import is_traced
 from .checks import HPSSError, number, one_of
+from .constants import made_once
 
 Window = str | tuple[str, float] | Tensor | Callable[[int], Tensor]
 
@@ -36,15 +36,7 @@ class Taper:
         self._made: dict[Any, Tensor] = {}
 
     def __call__(self, like: Tensor) -> Tensor:
-        if is_traced():
-            return self._make(like)
-        key = (like.device, like.dtype.to_real(), getattr(like, "fake_mode", None))
-        if key not in self._made:
-            if like.is_cuda and type(like) is Tensor and torch.cuda.is_current_stream_capturing():
-                return self._make(like)  # it has no values until the graph is replayed
-            with torch.inference_mode(False):
-                self._made[key] = self._make(like)
-        return self._made[key]
+        return made_once(self._made, like, lambda: self._make(like))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_made": {}}

@@ -5,13 +5,17 @@ Within this file, tensors are (..., source, freq, frames) or (..., source, freq)
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...ops.levels import FREQ, drop_padding, energy, mean_over_time
-from ...ops.matrices import inverse
-from ...ops.neighbours import pad_axis, run_sums, shifted
+from ...kernels.formulas import fused, stacked
+from ...ops.constants import constant
+from ...ops.levels import FREQ, TIME, energy
+from ...ops.matrices import entries, inverse, product
+from ...ops.neighbours import moving_sum, shifted
+from ...ops.stages import Extent
 from ..recording import Recording
 
 FEATURES = 68
@@ -23,84 +27,153 @@ def describe(
     recording: Recording, matrices: Tensor, outputs: Tensor, guesses: Sequence[Tensor], hertz_a_bin: float
 ) -> Tensor:
     """(..., freq, FEATURES). `guesses` are two estimates of the harmonic part, the better one last."""
-    energies = energy(outputs)
-    totals = energies.sum(-1)
-    floor = 1e-10 * totals.mean((-2, -1), keepdim=True) + 1e-20
-    hertz = torch.arange(totals.shape[-1], device=totals.device, dtype=totals.dtype) * hertz_a_bin
-    mixing = (recording.colour @ inverse(matrices.to(torch.complex128))).movedim((-2, -1), (0, -2))
-    direction = mixing * (energy(mixing).sum(0) + 1e-100).rsqrt()
-    parts = recording.both_parts(guesses[-1])
+    extent = Extent.of(outputs.real, recording.frames)
+    sums = stacked(_sums, outputs, *(x.unsqueeze(-3) for x in guesses))[..., 0]
+    floor = 1e-10 * sums[0].mean((-2, -1), keepdim=True) + 1e-20
+    totals, parts = sums[0] + floor, recording.both_parts(guesses[-1])
+    own, roots = _loudness(outputs, floor[..., None], *extent)
+    count = extent.frames if recording.frames is None else extent.frames[..., 0]
     by_source = [
-        *((2 * (outputs.conj() * x.unsqueeze(-3)).real.sum(-1) / (totals + floor) - 1).tanh() for x in guesses),
-        *_levels(totals + floor),
-        *_textures(outputs, energies, floor, recording.frames),
-        *_likenesses(energies, energy(parts), floor, recording.frames),
-        *(x.to(totals.dtype) for x in (*_continuity(direction), *_bearings(direction, hertz))),
+        *(2 * sums[1:3] / totals - 1).tanh(),
+        *_levels(totals),
+        *_textures(outputs, roots[..., 0], totals, floor, torch.complex(sums[3], sums[4]), count),
+        *_likenesses(own, _loudness(parts, floor[..., None], *extent)[0], extent),
+        *_geometry(product(recording.colour, inverse(matrices.to(torch.complex128))), hertz_a_bin).to(totals.dtype),
     ]
-    overall = [(hertz.clamp(10, 8000) / 300).log() / 2, (hertz < 120).to(hertz.dtype)]
-    overall = [x.expand_as(totals[..., :1, :]) for x in overall]
-    return torch.cat([*by_source, *overall], -2).mT
+    overall = _frequencies(totals, totals.shape[-1], hertz_a_bin).expand(*totals.shape[:-2], -1, -1)
+    return torch.cat([*by_source, overall], -2).mT
 
 
-def _nearby(x: Tensor, reach: int) -> Tensor:
-    """The sum over the bins within `reach`."""
-    return run_sums(pad_axis(x, FREQ, reach, reach), 2 * reach + 1, FREQ)
+def _total(x: Tensor) -> Tensor:
+    return x.sum(TIME, keepdim=True)
 
 
-def _levels(totals: Tensor) -> list[Tensor]:
+@fused
+def _sums(output: Tensor, *guesses: Tensor) -> tuple[Tensor, ...]:
+    """Over time: the energy, the overlap with each guess, and the two parts of the turn from frame to frame."""
+    real, imag = output.real, output.imag
+    turn = torch.complex(shifted(real, TIME, 1), shifted(imag, TIME, 1)) * output.conj()
+    overlaps = [real * guess.real + imag * guess.imag for guess in guesses]
+    return tuple(map(_total, (energy(output), *overlaps, turn.real, turn.imag)))
+
+
+def _pattern(envelope: Tensor, frames: Any, present: Any) -> Tensor:
+    """Less its mean over time, at a length near 1."""
+    mean = _total(envelope * present) / frames
+    centred = (envelope - mean) * present
+    return centred * (_total(centred * centred) + 1e-3 * mean * mean + 1e-20).rsqrt()
+
+
+@fused
+def _loudness(z: Tensor, floor: Tensor, frames: Any, present: Any) -> tuple[Tensor, Tensor]:
+    """The `_pattern` of the magnitudes, and their sum."""
+    magnitudes = (energy(z) + floor).sqrt()
+    return _pattern(magnitudes, frames, present), _total(magnitudes * present)
+
+
+def _levels(totals: Tensor) -> Tensor:
     """Each output's energy against both outputs', in its own bin, in those around it, and overall."""
     both = totals.sum(-2, keepdim=True)
-    around = _nearby(both[..., None], 32)[..., 0] / 65
-    return [(totals / reference).log() / 4 + 0.3 for reference in (both, around, both.mean(-1, keepdim=True))]
+    return stacked(_log_ratios, totals, both, moving_sum(both, 65, -1) / 65, both.mean(-1, keepdim=True))
 
 
-def _textures(outputs: Tensor, energies: Tensor, floor: Tensor, frames: Tensor | None) -> list[Tensor]:
+@fused
+def _log_ratios(totals: Tensor, *references: Tensor) -> tuple[Tensor, ...]:
+    return tuple((totals / reference).log() / 4 + 0.3 for reference in references)
+
+
+def _textures(outputs: Tensor, roots: Tensor, totals: Tensor, floor: Tensor, turn: Tensor, frames: Any) -> Tensor:
     """How evenly each output sounds over time, how steady its pitch is, and how like the other output it is."""
-    totals, lifted = energies.sum(-1) + floor, energies + floor[..., None]
-    evenness = mean_over_time(lifted.sqrt(), frames).square() / mean_over_time(lifted, frames)
-    steadiness = energy((outputs[..., 1:] * outputs[..., :-1].conj()).sum(-1) / totals)
-    coherence = energy((outputs * outputs.flip(-3).conj()).sum(-1) / (totals.sqrt() * totals.flip(-2).sqrt()))
-    return [4 * evenness[..., 0] - 2, 4 * steadiness - 2, 3 * coherence]
+    overlap = _overlap(*outputs.chunk(2, -3))[..., 0]
+    return stacked(_texture_features, roots, totals, floor, turn, frames, overlap, *totals.chunk(2, -2))
 
 
-def _likenesses(energies: Tensor, parts: Tensor, floor: Tensor, frames: Tensor | None) -> list[Tensor]:
+@fused
+def _overlap(first: Tensor, second: Tensor) -> Tensor:
+    return _total(first * second.conj())
+
+
+@fused
+def _texture_features(
+    roots: Tensor, totals: Tensor, floor: Tensor, turn: Tensor, frames: Any, overlap: Tensor, *both: Tensor
+) -> tuple[Tensor, ...]:
+    evenness = roots * (roots / frames) / (totals + floor * (frames - 1))
+    coherence = energy(overlap / (both[0].sqrt() * both[1].sqrt()))
+    return 4 * evenness - 2, 4 * energy(turn / totals) - 2, 3 * coherence + 0 * evenness
+
+
+def _likenesses(own: Tensor, guessed: Tensor, extent: Extent) -> list[Tensor]:
     """How each output's loudness over time correlates with that of either output, or either part, nearby."""
-
-    def pattern(envelope: Tensor) -> Tensor:
-        mean = mean_over_time(envelope, frames)
-        centred = drop_padding(envelope - mean, frames)
-        return centred * (centred.square().sum(-1, keepdim=True) + 1e-3 * mean.square() + 1e-20).rsqrt()
-
-    own, guessed = (pattern((x + floor[..., None]).sqrt()) for x in (energies, parts))
-    others = [pattern(_nearby(own, reach) - own) for reach in (8, 64, 1024)]
-    others += [pattern(_nearby(guessed, reach)) for reach in (32, 1024)]
-    with_others = [2 * (own * source).sum(-1) for x in others for source in x.chunk(2, -3)]
-    return [2 * (own * own.flip(-3)).sum(-1), *with_others]
-
-
-def _apart(first: Tensor, second: Tensor) -> Tensor:
-    """The log of the squared sine of the angle between two unit vectors, whose entries lie along axis 0."""
-    return (energy(first[0] * second[1] - first[1] * second[0]) + 1e-8).log()
-
-
-def _continuity(direction: Tensor) -> list[Tensor]:
-    """A room changes little from bin to bin: how near each source is to either source in the bins around."""
-    between, found = _apart(direction, direction.flip(-2)), []
-    for step in _NEIGHBOURS:
-        there = shifted(direction, -1, step)
-        found += [((_apart(direction, x) - between) / 2).tanh() for x in (there, there.flip(-2))]
+    each = own.chunk(2, -3)
+    found = [2 * _products(*each)[..., 0].expand(own.shape[:-1])]
+    for source, reaches in ((own, (8, 64, 1024)), (guessed, (32, 1024))):
+        for reach in reaches:
+            nearby, itself = moving_sum(source, 2 * reach + 1, FREQ), [own] if source is own else []
+            found += stacked(_correlations, nearby, *extent, *each, *itself, dim=-3)[..., 0].unbind(-3)
     return found
 
 
-def _bearings(direction: Tensor, hertz: Tensor) -> list[Tensor]:
+@fused
+def _products(first: Tensor, second: Tensor) -> Tensor:
+    return _total(first * second)
+
+
+@fused
+def _correlations(nearby: Tensor, frames: Any, present: Any, first: Tensor, second: Tensor, *itself: Tensor) -> Any:
+    pattern = 2 * _pattern(nearby - itself[0] if itself else nearby, frames, present)
+    return _products(first, pattern), _products(second, pattern)
+
+
+def _geometry(mixing: Tensor, hertz_a_bin: float) -> Tensor:
+    """The features of where the sources stand, (feature, ..., source, freq), from the mixing matrices."""
+    a, b, c, d = entries(mixing)
+    direction = stacked(_unit_vector, torch.stack([a, b], -2), torch.stack([c, d], -2))
+    both = (*direction, *direction.flip(-2))
+    hertz, delays, votes_for = _delays(mixing, mixing.shape[-3], hertz_a_bin)
+    cross = torch.view_as_real(direction[1] * direction[0].conj()).flatten(-2)
+    angle = 2 * math.pi * hertz * ((cross @ votes_for).softmax(-1) * delays).sum(-1, keepdim=True)
+    turn = torch.complex(angle.cos(), angle.sin())
+    return torch.cat([stacked(_continuity, *both), stacked(_bearings, *direction, turn, turn.flip(-2))])
+
+
+@fused
+def _unit_vector(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    scale = (energy(first) + energy(second) + 1e-100).rsqrt()
+    return first * scale, second * scale
+
+
+def _apart(first: Sequence[Any], second: Sequence[Any]) -> Tensor:
+    """The log of the squared sine of the angle between two unit vectors."""
+    return (energy(first[0] * second[1] - first[1] * second[0]) + 1e-8).log()
+
+
+@fused
+def _continuity(*own_then_other: Tensor) -> tuple[Tensor, ...]:
+    """A room changes little from bin to bin: how near each source is to either source in the bins around."""
+    own, other = own_then_other[:2], own_then_other[2:]
+    nearby = [[shifted(entry, -1, step) for entry in x] for step in _NEIGHBOURS for x in (own, other)]
+    return tuple(((_apart(own, there) - _apart(own, other)) / 2).tanh() for there in nearby)
+
+
+@fused
+def _bearings(first: Tensor, second: Tensor, own_turn: Tensor, other_turn: Tensor) -> tuple[Tensor, Tensor]:
     """How near each output is to the straight path from its own source, and from the other one."""
-    cross = 2 * direction[1] * direction[0].conj()
-    delays = torch.linspace(-_LONGEST_DELAY, _LONGEST_DELAY, _DELAYS, device=hertz.device, dtype=torch.float64)
-    angles = 2 * math.pi * hertz[:, None] * delays
-    weights = (hertz < _HIGHEST_FOR_DELAY).double()
-    votes = (cross.real * weights) @ angles.cos() + (cross.imag * weights) @ angles.sin()
-    delay = ((200 * votes / weights.sum()).softmax(-1) * delays).sum(-1, keepdim=True)
-    turn = torch.complex((2 * math.pi * hertz * delay).cos(), (2 * math.pi * hertz * delay).sin())
-    straight = torch.stack([torch.ones_like(turn), turn]) / math.sqrt(2)
-    own, other = _apart(direction, straight), _apart(direction, straight.flip(-2))
-    return [((own - other) / 2).tanh(), own / 4 + 1]
+    half = math.sqrt(0.5)
+    own, other = (_apart((first, second), (half, turn * half)) for turn in (own_turn, other_turn))
+    return ((own - other) / 2).tanh(), own / 4 + 1
+
+
+@constant
+def _delays(like: Tensor, bins: int, hertz_a_bin: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Each bin's frequency; the delays between the microphones; and how both parts of each bin vote for each delay."""
+    hertz = torch.arange(bins, device=like.device, dtype=torch.float64) * hertz_a_bin
+    delays = torch.linspace(-_LONGEST_DELAY, _LONGEST_DELAY, _DELAYS, device=like.device, dtype=torch.float64)
+    angles, weights = 2 * math.pi * hertz[:, None] * delays, (hertz < _HIGHEST_FOR_DELAY).double()
+    votes = torch.stack([angles.cos(), angles.sin()], 1) * (400 * weights / weights.sum())[:, None, None]
+    return hertz, delays, votes.flatten(0, 1)
+
+
+@constant
+def _frequencies(like: Tensor, bins: int, hertz_a_bin: float) -> Tensor:
+    hertz = torch.arange(bins, device=like.device, dtype=like.dtype) * hertz_a_bin
+    return torch.stack([(hertz.clamp(10, 8000) / 300).log() / 2, (hertz < 120).to(hertz.dtype)])

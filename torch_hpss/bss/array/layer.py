@@ -14,6 +14,7 @@ from ...ops import checks
 from ...ops.checks import Pair
 from ...ops.layer import Separator
 from ...ops.stft import STFT
+from ...ops.unroll import recomputed
 from ..checks import check_spectrogram
 from ..demixing import Demixing
 from ..guides import MedianGuide, NetworkGuide, guiding_layer
@@ -21,7 +22,7 @@ from ..labelling import held_by
 from ..recording import Recording
 from ..spatial import Callback, SpatialSeparator, on_spectrogram
 from . import label_features, label_network
-from .updates import Update, median_updates, network_updates
+from .updates import Solver, Update, median_updates, network_updates
 
 WINDOW_SECONDS = 0.512
 N_ITER = {"neural": 4, "median": 8}
@@ -90,22 +91,25 @@ class ArrayHPSS(SpatialSeparator):
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         recording = Recording(spectrogram, frames)
+        solver = Solver(recording)
         if self.guide == "median":
-            updates = median_updates(MedianGuide(recording, self.stft, self.short, self.kernel_size), self.n_iter)
+            guide = MedianGuide(recording, self.stft, self.short, self.kernel_size)
+            updates = median_updates(guide, solver, self.n_iter)
         else:
-            updates = network_updates(NetworkGuide(recording, self.stft, self.separator), self.n_iter)
+            updates = network_updates(NetworkGuide(recording, self.stft, self.separator), solver, self.n_iter)
         for index, update in enumerate(updates):
             if index == self.n_iter - 1 or self.callback is not None:
-                result = recording.finish(update.matrices, self._shares(recording, update))
+                result = recording.finish(update.matrices, recomputed(recording.is_large, self._shares, solver, update))
             if self.callback is not None:
                 self.callback(index, result)
         return result
 
-    def _shares(self, recording: Recording, update: Update) -> Tensor:
+    def _shares(self, solver: Solver, update: Update) -> Tensor:
         """Each output's share in the harmonic part, (..., freq, source)."""
+        outputs, hertz_a_bin = solver.outputs(update.matrices), self.sample_rate / self.stft.n_fft
         if self.guide == "median":
-            return held_by(update.guesses[-1], update.outputs)
-        features = label_features.describe(recording, *update, self.sample_rate / self.stft.n_fft)
+            return held_by(update.guesses[-1], outputs)
+        features = label_features.describe(solver.recording, update.matrices, outputs, update.guesses, hertz_a_bin)
         return self.labeller.on_device_of(features)(features)
 
 

@@ -179,7 +179,6 @@ class TFMBSS(SpatialSeparator):
         data, is_guided = PairData.of(recording), isinstance(mask, NeuralMask)
         options = {"sees_dual": self.mask_input == "dual", "project": self.project}
         settings = now["mu1"], now["mu2"], now["alpha"], self.smoothing or None
-        keep = self.unroll.keeps(self.n_iter, start.w)
 
         def run(state: tuple[PairState, Memory], first: int, stop: int) -> tuple[PairState, Memory]:
             pair, memory = state
@@ -188,6 +187,7 @@ class TFMBSS(SpatialSeparator):
                 if is_guided:
                     memory = mask.next_memory(recording, self.stft, begin, pair.matrices, memory)
                 model = mask.for_pair(memory) if is_guided else mask.for_pair()
+                keep = self.unroll.keeps(self.n_iter, end - begin, start.w)
                 pair = pair_steps(pair, data, model, *settings, count=end - begin, **options, keep=keep)
             return pair, memory
 

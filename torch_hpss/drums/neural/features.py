@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...hpss.neural.features import ALONG_FREQ, ALONG_TIME, BINS, Bands, Complex, against_higher
+from ...hpss.neural.features import ALONG_FREQ, ALONG_TIME, BINS, Complex, against_higher, bands_for
 from ...hpss.neural.layer import WINDOW_SECONDS, shipped_layer
 from ...kernels.formulas import fused
 from ...ops.levels import TIME, energy
@@ -42,7 +42,7 @@ def extract_features(waveform: Tensor, percussive: Tensor, sample_rate: int, ver
     """`waveform` is (item, time), with a peak near 1, and `percussive` is its `percussive_part`."""
     stft, floor = transform(sample_rate), _FLOORS[version]
     mixed, struck = _spectrogram(stft, waveform), _spectrogram(stft, percussive)
-    mixed_energy, bands = energy(mixed), Bands(mixed.real)
+    mixed_energy, bands = energy(mixed), bands_for(mixed, BINS)
     reference = moving_average(mixed_energy.mean(ALONG_FREQ, keepdim=True).mT, _LEVEL_FRAMES, TIME).mT + 1e-14
 
     def relative(energies: Tensor) -> Tensor:

@@ -5,23 +5,24 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...kernels.backends import can_fuse
 from ...kernels.banded import with_spread_arguments
 from ...kernels.formulas import fused
 from ...ops.checks import Scalar
+from ...ops.constants import constant
 from ...ops.levels import FLOOR, FREQ, drop_padding, energy, scaled
 from ...ops.stft import real_ends
 from .features import (
     ALONG_FREQ,
     ALONG_TIME,
-    BINS,
+    BANDS,
     CUES,
     SINGLE_BINS,
-    Bands,
     Complex,
+    bands_for,
     describe,
+    heard_bins,
     hop_rotation,
     mask_with_bins,
     with_bins,
@@ -55,8 +56,7 @@ def estimate_percussive(
     if refiner is None:
         return first_estimate(spectrogram, network, frames, weight=weight, power=power)
     estimate = refined(spectrogram, *first_estimate(spectrogram, network, frames), refiner, frames)
-    is_neutral = all(not isinstance(x, Tensor) and x == 1 for x in (weight, power))
-    return estimate if is_neutral else _reweighted(spectrogram, *estimate, weight, power)
+    return estimate if _are_neutral(weight, power) else _reweighted(spectrogram, *estimate, weight, power)
 
 
 def first_estimate(
@@ -71,17 +71,19 @@ def first_estimate(
 ) -> tuple[Tensor, Tensor]:
     """The first network's, which is all of version 1. Its correction is a filter over each bin's neighbours."""
     *batch, bins, count = spectrogram.shape
-    rows = with_bins(spectrogram.mT.reshape(math.prod(batch), count, bins), BINS)
-    frames, bands = _by_item(frames, batch), Bands(rows.real)
+    rows = with_bins(spectrogram.mT.reshape(math.prod(batch), count, bins), heard_bins(bins))
+    frames, bands = _by_item(frames, batch), bands_for(rows, rows.shape[-1])
     features, cues = describe(rows, bands, frames, has_phase)
     by_band, taps = (output.to(features.dtype) for output in network(features.to(precision or features.dtype), frames))
-    offset, *slopes = by_band.unbind(-1)
-    slopes = [pad(slope[..., SINGLE_BINS:], (SINGLE_BINS, 0)) * power for slope in slopes]  # for wide bands alone
-    terms = [_weighted_odds(offset, weight, power), *slopes[:-1], slopes[-1] * has_phase, cues.log_band]
-    mask = with_spread_arguments(_mask, terms, bands.spreading(), *cues[1:])
-    low = mask[..., :SINGLE_BINS]
-    doubt = 4 * low * (1 - low)  # a bin given wholly to one part needs no filter
-    correction = real_ends(torch.complex(*_filtered(rows, taps).scaled(doubt * has_phase).lowest(bins)), 2 * (bins - 1))
+    offset, *slopes = (by_band * _used_outputs(by_band)).unbind(-1)
+    if not _are_neutral(weight, power, has_phase):
+        offset = _weighted_odds(offset, weight, power)
+        slopes = [*(slope * power for slope in slopes[:-1]), slopes[-1] * power * has_phase]
+    mask = with_spread_arguments(_mask, [offset, *slopes, cues.log_band], bands.spreading, *cues[1:])
+    low, above = rows[..., :SINGLE_BINS], rows[..., 1 : SINGLE_BINS + 1]
+    others = *hop_rotation(rows, SINGLE_BINS), *taps.movedim(-1, 0).contiguous().unbind()
+    correction = _filtered(low, above, mask[..., :SINGLE_BINS], has_phase, *others)
+    correction = real_ends(with_bins(correction, min(SINGLE_BINS, bins)), 2 * (bins - 1))
     correction = drop_padding(correction.mT, frames)
     mask = mask_with_bins(mask, bins)
     return mask.reshape(*batch, count, bins).mT, correction.reshape(*batch, *correction.shape[1:])
@@ -102,8 +104,17 @@ def refined(
     change, gains = refiner(what_is_heard(whole, shares, lowest, frames), frames, precision)
     change = real_ends(with_bins(drop_padding(low_spectrogram(change), frames).mT, low_bins), 2 * (bins - 1))
     gains = gains.mT.reshape(*batch, count, gains.shape[FREQ]) @ membership(spectrogram)
-    correction = scaled(correction.mT + change.reshape(*batch, count, low_bins), gains[..., :low_bins])
+    correction = _gated_sum(correction.mT, change.reshape(*batch, count, low_bins), gains[..., :low_bins])
     return (mask.mT * gains).mT, correction.mT
+
+
+@fused
+def _gated_sum(correction: Tensor, change: Tensor, gains: Tensor) -> Tensor:
+    return (correction + change) * gains
+
+
+def _are_neutral(*factors: Scalar) -> bool:
+    return all(not isinstance(x, Tensor) and x == 1 for x in factors)
 
 
 def _by_item(frames: Tensor | None, batch: list[int]) -> Tensor | None:
@@ -138,28 +149,36 @@ def _mask(odds: Tensor, *slopes_then_cues: Tensor) -> Tensor:
     return torch.sigmoid(odds)
 
 
-def _filtered(z: Tensor, taps: Tensor) -> Complex:
-    """The single bins of `z` through the network's filter."""
-    z = z[..., : SINGLE_BINS + 1]
-    wider = Complex(z.real.contiguous(), z.imag.contiguous())
-    x = wider.lowest(SINGLE_BINS)
-    rotation = hop_rotation(x.real)
-    above, below = (shifted.lowest(SINGLE_BINS) for shifted in wider.shifts(ALONG_FREQ, 1, -1))
+@constant
+def _used_outputs(like: Tensor) -> Tensor:
+    """(BANDS, 1 + CUES): every band's odds, and the weights of the cues for the wide bands alone."""
+    is_wide = torch.arange(BANDS, device=like.device)[:, None] >= SINGLE_BINS
+    return (is_wide | (torch.arange(1 + CUES, device=like.device) == 0)).to(like.dtype)
+
+
+@fused
+def _filtered(
+    z: Tensor, above: Tensor, mask: Tensor, has_phase: Scalar, cos: Tensor, sin: Tensor, *taps: Tensor
+) -> Tensor:
+    """The single bins `z` through the network's filter. `cos` and `sin` are those of `hop_rotation`."""
+    x, rotation = Complex(z.real, z.imag), Complex(cos, sin)
     following, previous = x.shifts(ALONG_TIME, 1, -1)
-    neighbours = [above, below, following.against(rotation), previous.times(rotation)]
-    *weights, own = taps.unbind(-1)
+    neighbours = [Complex(above.real, above.imag), *x.shifts(ALONG_FREQ, -1)]
+    neighbours += [following.against(rotation), previous.times(rotation)]
+    *weights, own = taps
     real, imag = -own * x.imag, own * x.real
     for neighbour, tap in zip(neighbours, map(Complex, weights[::2], weights[1::2])):
         term = neighbour.times(tap)
         real, imag = real + term.real, imag + term.imag
-    return Complex(real, imag)
+    doubt = 4 * mask * (1 - mask)  # a bin given wholly to one part needs no filter
+    return torch.complex(*Complex(real, imag).scaled(doubt * has_phase))
 
 
 def corrected(spectrogram: Tensor, mask: Tensor, correction: Tensor) -> Tensor:
     """The part that a mask and its correction describe."""
     part = scaled(spectrogram.mT, mask.mT)  # frame by frame, so that the gradient keeps the memory layout
     if can_fuse(part, correction):  # no gradient or compiler minds a change in place
-        part[..., :SINGLE_BINS] += correction.mT
+        part[..., :SINGLE_BINS].add_(correction.mT)
         return part.mT
     if part.shape[-1] <= SINGLE_BINS:
         return (part + correction.mT).mT

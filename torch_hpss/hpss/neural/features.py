@@ -5,7 +5,6 @@ sample rate. Complex values are kept as real and imaginary parts, which every co
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,8 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...kernels.banded import Banded, with_pooled_results
-from ...kernels.formulas import fused
+from ...kernels.formulas import fused, stacked
+from ...ops.blocks import is_captured
 from ...ops.checks import Scalar
+from ...ops.constants import constant
 from ...ops.levels import TIME, sum_of_squares
 from ...ops.neighbours import moving_average, shifts
 
@@ -56,33 +57,48 @@ class Complex(NamedTuple):
 
 def with_bins(z: Tensor, bins: int) -> Tensor:
     """A complex (..., freq), cut off or filled with zeros. ONNX can neither pad complex values nor slice them whole."""
+    if z.shape[-1] < bins and not is_captured():
+        return pad(z, (0, bins - z.shape[-1]))
     if z.shape[-1] < bins:
         return torch.complex(*(pad(part, (0, bins - z.shape[-1])) for part in (z.real, z.imag)))
     return z[..., :bins] if z.shape[-1] > bins else z
 
 
+def heard_bins(bins: int) -> int:
+    """How many the features are computed on. Under 44.1 kHz, the last is silent, and stands for all up to BINS."""
+    return min(BINS, max(SINGLE_BINS, bins) // 8 * 8 + 8)
+
+
 def mask_with_bins(mask: Tensor, bins: int) -> Tensor:
-    """A (item, frames, BINS) mask for a spectrogram of `bins`. Above 22 kHz, its highest value goes on."""
+    """A (item, frames, `heard_bins`) mask for a spectrogram of `bins`. Above 22 kHz, its highest value goes on."""
     if bins > BINS:
         mask = torch.cat([mask, mask[..., -1:].expand(-1, -1, bins - BINS)], ALONG_FREQ)
     return mask[..., :bins]
 
 
-def hop_rotation(like: Tensor) -> Complex:
+@constant
+def hop_rotation(like: Tensor, bins: int) -> Complex:
     """The phase that a tone at the centre of each bin gains from one frame to the next."""
-    angle = (torch.arange(like.shape[ALONG_FREQ], device=like.device) % 4).to(like.dtype) * (math.pi / 2)
+    angle = (torch.arange(bins, device=like.device) % 4).to(like.real.dtype) * (math.pi / 2)
     return Complex(angle.cos(), angle.sin())
 
 
 class Bands:
-    """Between bins and bands. Above the single bins, bands are overlapping triangles on a logarithmic scale."""
+    """Between bins and bands. Above the single bins, bands are overlapping triangles on a logarithmic scale.
 
-    def __init__(self, like: Tensor) -> None:
+    With a `count` of bins under BINS, the last stands for all those above it.
+    """
+
+    def __init__(self, like: Tensor, count: int = BINS) -> None:
         bins, wide = torch.arange(SINGLE_BINS, BINS, device=like.device, dtype=like.dtype), BANDS - SINGLE_BINS
-        first, last = SINGLE_BINS + 1, 0.9 * BINS
+        first, last, kept = SINGLE_BINS + 1, 0.9 * BINS, count - SINGLE_BINS
         place = ((bins / first).log() / math.log(last / first)).clamp(0, 1) * (wide - 1)
-        self._triangles = (1 - (place - torch.arange(wide, device=like.device)[:, None]).abs()).clamp_min(0)
-        self._means = (self._triangles / self._triangles.sum(1, keepdim=True)).T
+        triangles = (1 - (place - torch.arange(wide, device=like.device)[:, None]).abs()).clamp_min(0)
+        means = (triangles / triangles.sum(1, keepdim=True)).T
+        self._triangles = triangles[:, :kept].contiguous()
+        self._means = torch.cat([means[: kept - 1], means[kept - 1 :].sum(0, keepdim=True)])
+        self.pooling = Banded(self.pool, _after_single_bins(self._means))
+        self.spreading = Banded(self.spread, _after_single_bins(self._triangles))
 
     def pool(self, x: Tensor) -> Tensor:
         """Each band's mean."""
@@ -92,15 +108,15 @@ class Bands:
         """The bands' values, interpolated to the bins."""
         return torch.cat([x[..., :SINGLE_BINS], x[..., SINGLE_BINS:].contiguous() @ self._triangles], ALONG_FREQ)
 
-    def pooling(self) -> Banded:
-        return Banded(self.pool, partial(_after_single_bins, self._means))
 
-    def spreading(self) -> Banded:
-        return Banded(self.spread, partial(_after_single_bins, self._triangles))
+@constant
+def bands_for(like: Tensor, count: int) -> Bands:
+    return Bands(like.real, count)
 
 
 def _after_single_bins(matrix: Tensor) -> Tensor:
-    return torch.block_diag(torch.eye(SINGLE_BINS, device=matrix.device, dtype=matrix.dtype), matrix)
+    identity = torch.eye(SINGLE_BINS, device=matrix.device, dtype=matrix.dtype)
+    return torch.cat([pad(identity, (0, matrix.shape[1])), pad(matrix, (SINGLE_BINS, 0))])
 
 
 class Cues(NamedTuple):
@@ -121,9 +137,9 @@ def total_energy(z: Tensor) -> Tensor:
 
 
 @fused
-def levelled(z: Tensor, level: Tensor) -> tuple[Tensor, ...]:
-    """The real part, the imaginary part and the energy of `z`, on a scale where the energy `level` is 1."""
-    x = Complex(z.real, z.imag).scaled(level.rsqrt())
+def levelled(z: Tensor, level: Tensor, share: float, least: float) -> tuple[Tensor, ...]:
+    """The real part, the imaginary part and the energy of `z`, on a scale where `level * share + least` is 1."""
+    x = Complex(z.real, z.imag).scaled((level * share + least).rsqrt())
     return *x, sum_of_squares(*x)
 
 
@@ -155,25 +171,18 @@ def _of_bins(real: Tensor, imag: Tensor, energy: Tensor, *rotation: Tensor) -> t
     return *of_magnitudes, *places, *pitches, log_energy, rise, fall, change.real * inverse
 
 
-def describe(z: Tensor, bands: Bands, frames: Tensor | None, has_phase: Scalar) -> tuple[Tensor, Cues]:
-    """(item, frames, bands, FEATURES) and the cues, for a complex (item, frames, BINS).
+@fused
+def _lifted(energy: Tensor) -> tuple[Tensor, Tensor]:
+    return energy + _FLOOR, (energy + _FLOOR).log()
 
-    All are ratios, so they do not depend on the level. The features that need phases are multiplied by `has_phase`,
-    1 or 0.
-    """
 
-    def smoothed(values: Tensor, size: int) -> Tensor:
-        return moving_average(values.mT, size, TIME, frames).mT
-
-    planes = levelled(z, smoothed(total_energy(z) / BINS, LEVEL_FRAMES) + 1e-14)
-    found = with_pooled_results(_of_bins, _POOLED, bands.pooling(), *planes, *hop_rotation(planes[0]))
-    energy, log_energy, magnitude, rise, fall = found[:5]
-    places, higher, advance, change, around = found[5:9], found[9:11], found[11:13], found[13:15], found[15]
-    band = energy + _FLOOR
-    log_band = band.log()
+@fused
+def _of_bands(band: Tensor, log_band: Tensor, trend: Tensor, has_phase: Scalar, *pooled: Tensor) -> tuple[Tensor, ...]:
+    log_energy, magnitude, rise, fall = pooled[:4]
+    places, higher, advance, change, around = pooled[4:8], pooled[8:10], pooled[10:12], pooled[12:14], pooled[14]
     of_magnitudes = [
         log_band / 4 + 0.5,
-        (log_band - smoothed(log_band, TREND_FRAMES)) / 2,
+        (log_band - trend) / 2,
         log_energy - log_band,  # flatness
         3 * band / (band + 30),  # whether the band is loud enough to matter
         (log_band - shifts(log_band, ALONG_TIME, -1)[0]).tanh(),
@@ -184,4 +193,21 @@ def describe(z: Tensor, bands: Bands, frames: Tensor | None, has_phase: Scalar) 
     sizes = [(band + other + _FLOOR) / 2 for other in (*higher, *shifts(band, ALONG_TIME, -1))] + [around]
     gains = [has_phase * 1.5 / size for size in sizes]
     of_phases = [part * gain for pair, gain in zip((places[:2], places[2:], advance, change), gains) for part in pair]
-    return torch.stack([*of_magnitudes, *of_phases]).movedim(0, -1), Cues(log_band, *found[_POOLED:])
+    return *of_magnitudes, *of_phases
+
+
+def describe(z: Tensor, bands: Bands, frames: Tensor | None, has_phase: Scalar) -> tuple[Tensor, Cues]:
+    """(item, frames, bands, FEATURES) and the cues, for a complex (item, frames, `heard_bins`).
+
+    All are ratios, so they do not depend on the level. The features that need phases are multiplied by `has_phase`,
+    1 or 0.
+    """
+
+    def smoothed(values: Tensor, size: int) -> Tensor:
+        return moving_average(values.mT, size, TIME, frames).mT
+
+    planes = levelled(z, smoothed(total_energy(z), LEVEL_FRAMES), 1 / BINS, 1e-14)
+    energy, *found = with_pooled_results(_of_bins, _POOLED, bands.pooling, *planes, *hop_rotation(z, z.shape[-1]))
+    band, log_band = _lifted(energy)
+    features = stacked(_of_bands, band, log_band, smoothed(log_band, TREND_FRAMES), has_phase, *found[: _POOLED - 1])
+    return features.movedim(0, -1), Cues(log_band, *found[_POOLED - 1 :])

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...networks.blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values, within
+from ...ops.blocks import is_captured
 from ...ops.parameters import NetworkPart, start_from
 from .features import BANDS, CUES, FEATURES, SINGLE_BINS
 
@@ -83,5 +84,6 @@ class Network(MaskNetwork):
 
 def _in_patches(x: Tensor) -> Tensor:
     """(item, group of frames, frame, group of bands, the channels of those bands)."""
-    x = functional.pad(x, (0, 0, 0, 0, 0, -x.shape[1] % FRAME_GROUP))
+    if is_captured() or x.shape[1] % FRAME_GROUP:  # a graph must serve any length
+        x = functional.pad(x, (0, 0, 0, 0, 0, -x.shape[1] % FRAME_GROUP))
     return x.unflatten(2, (_COARSE_BANDS, _BAND_GROUP)).flatten(3).unflatten(1, (-1, FRAME_GROUP))

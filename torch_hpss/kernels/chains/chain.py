@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial, wraps
+from math import prod
 from typing import Any, TypeVar, cast
 
 import torch
@@ -20,12 +21,12 @@ def chained(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` may do nothing with its tensors but pass them to fused formulas and to `unfused` stages.
 
     Its positional arguments and its result may hold tensors in tuples. Everything else must be hashable, and each new
-    value records the chain anew. The backward pass runs the chain again, unless the caller passes `keep=True` to
-    have the values in between stored too.
+    value records the chain anew. The backward pass runs the chain again, unless the values in between fit in the
+    number of bytes that the caller passes as `keep`. Then they are stored too.
     """
 
     @wraps(function)
-    def run(*arguments: Any, keep: bool = False, **constants: Any) -> Any:
+    def run(*arguments: Any, keep: float = 0, **constants: Any) -> Any:
         if not suits_chain(arguments):
             return function(*arguments, **constants)
         return run_chain(function, arguments, constants, keep)
@@ -62,7 +63,7 @@ def unfused(
     return decorate
 
 
-def run_chain(function: Callable[..., Any], arguments: tuple[Any, ...], constants: dict[str, Any], keep: bool) -> Any:
+def run_chain(function: Callable[..., Any], arguments: tuple[Any, ...], constants: dict[str, Any], keep: float) -> Any:
     tensors, leading = [_resolved(x) for x in _leaves(arguments, Tensor)], None
     if any(x.ndim > 4 for x in tensors):
         tensors, leading = with_four_axes(tensors)
@@ -71,7 +72,7 @@ def run_chain(function: Callable[..., Any], arguments: tuple[Any, ...], constant
     if chain is None:
         return function(*arguments, **constants)
     if backends.records_gradient(tensors):
-        results = _Differentiated.apply(chain, keep, *tensors)
+        results = _Differentiated.apply(chain, keep > 0 and chain.inner_bytes <= keep, *tensors)
     else:
         results = chain.forward.run(tensors)
     if leading is not None:
@@ -93,6 +94,11 @@ class _Chain:
         """The slots between the inputs and the outputs that a backward pass reads."""
         stages = needed_stages(self.recorder.stages, self.inputs, self.outputs)
         return sorted({index for stage in stages for index in stage.inputs}.difference(self.inputs))
+
+    @cached_property
+    def inner_bytes(self) -> int:
+        layouts = [self.recorder.layouts[index] for index in self.inner]
+        return sum(prod(layout.shape) * layout.dtype.itemsize for layout in layouts)
 
     @cached_property
     def keeping(self) -> Schedule:
@@ -157,7 +163,7 @@ class _Differentiated(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         chain, saved, needs = ctx.chain, ctx.saved_tensors, ctx.needs_input_grad[2:]
         inputs = saved[: len(chain.inputs)]
-        if torch.is_grad_enabled() or not backends.suit_kernels(*inputs, *grads):
+        if torch.is_grad_enabled() or not backends.suit_kernels(*inputs, *grads, or_double=True):
             return None, None, *chain.gradients_by_tensor_form(inputs, grads, needs)
         # A hook on saved tensors, such as `save_on_cpu`, may give them back in another layout.
         layouts = [chain.recorder.layouts[index] for index in chain.inputs + chain.inner]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .. import backends
+from .. import backends, probes
 from ..grid import Layout, laid_out
 from ..plans import Plan
 from .recording import Recorder, Stage
@@ -22,10 +22,22 @@ class Schedule:
 
     def run(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         if backends.runs_llvm(tensors[0]) and self._swept:
-            results = backends.attempt_on_cpu(lambda: self._sweep.run(tensors), tensors[0])
+            results = backends.attempt("sweep", self.device, lambda: self._sweep.run(tensors), self._check, self._build)
             if results is not None:
                 return self._after_sweep.run([*tensors, *results])
         return self._one_by_one.run(tensors)
+
+    @cached_property
+    def _build(self) -> int:
+        return hash(tuple(s.work.grid.formula for s in self.stages[: self._swept] if isinstance(s.work, Plan)))
+
+    def _check(self) -> None:
+        """Against the same formulas one by one, each of which checks itself."""
+        recorder = Recorder(self.device)
+        recorder.layouts = list(map(probes.shrunk, self.layouts))
+        recorder.stages = [stage._replace(work=plan.shrunk()) for stage, plan in zip(self.stages, self._sweep.plans)]
+        small, layouts = Schedule(recorder, self.given, self._sweep.results), [recorder.layouts[i] for i in self.given]
+        probes.compare(small._sweep.run, small._one_by_one.run, layouts, self.device, probes.ROUNDING)
 
     @cached_property
     def _swept(self) -> int:

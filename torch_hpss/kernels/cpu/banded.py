@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ class Matrix(NamedTuple):
     """For each vector of columns, the first row that is not zero and the row after the last."""
 
 
+@lru_cache(32)
 def with_spans(matrix: Tensor) -> Matrix:
     used = matrix.unflatten(1, (-1, _LANES)).any(2).byte()
     return Matrix(matrix.contiguous(), torch.stack([used.argmax(0), len(matrix) - used.flip(0).argmax(0)], 1))

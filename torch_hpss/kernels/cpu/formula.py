@@ -2,7 +2,7 @@
 
 import operator
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from math import prod
 
@@ -30,7 +30,6 @@ _ARITHMETIC = {
     "log": functions.log,
     "exp": functions.exp,
     "sigmoid": functions.sigmoid,
-    "sum": lambda term, dim: term,  # `_Row` adds the terms up
 }
 
 RowStart = Callable[[int, int], Pointer]
@@ -75,7 +74,9 @@ def _write(formula: Formula) -> Code:
     strides = [code.integers(4) for _ in formula.operands]
     starts = [code.pointer(FLOAT) for _ in formula.operands]
     numbers = [bits.convert("bitcast", DOUBLE).convert("fptrunc", FLOAT) for bits in code.integers(formula.numbers)]
-    totals = code.scratch(FLOAT, len(formula.program.outputs) * processor().lanes) if formula.summing else None
+    totals = (
+        code.scratch(FLOAT, len(formula.program.details_of("sum")) * processor().lanes) if formula.summing else None
+    )
 
     def row_start(planes: list[Pointer], row: Value, operand: int, shift: int) -> Pointer:
         *_, stride, mask = strides[operand]
@@ -97,7 +98,7 @@ def write_row(
     numbers: Sequence[Value] = (),
     totals: Pointer | None = None,
 ) -> None:
-    """`sizes` are the height and the width of the grid. For sums, `totals` has room for a vector an output."""
+    """`sizes` are the height and the width of the grid. For sums, `totals` has room for a vector a sum."""
     code, lanes, (height, width), (row_reach, column_reach) = row.code, processor().lanes, sizes, formula.reach()
     writer = _Row(formula, row_start, row, sizes, numbers, totals)
     # Away from the edges, no load needs a mask.
@@ -105,11 +106,11 @@ def write_row(
     wide = lanes * _vectors_at_once(formula)
     inner = ((width - column_reach - first) // wide * wide).maximum(0)
     inner = ((row < row_reach) | (row + row_reach >= height)).choose(0, inner)
-    for column in code.range(first, inner + first, wide):
-        writer.write_inside(column, wide)
-    for count in code.range(0, width - inner, lanes):
-        writer.write_at_edge((count < first).choose(count, count + inner))
-    writer.store_sums()
+    for _ in writer.rounds():
+        for column in code.range(first, inner + first, wide):
+            writer.write_inside(column, wide)
+        for count in code.range(0, width - inner, lanes):
+            writer.write_at_edge((count < first).choose(count, count + inner))
 
 
 def _vectors_at_once(formula: Formula) -> int:
@@ -135,51 +136,61 @@ class _Row:
         self.parts = formula.output_parts()
         rows = [(index, formula.in_grid(shift)[0]) for index, _, shift in formula.program.details_of("load")]
         self.starts = {key: row_start(*key) for key in dict.fromkeys(rows + [(index, 0) for index, _ in self.parts])}
-        self.totals = {
-            key: totals + n * self.lanes
-            for n, key in enumerate(self.parts)
-            if totals is not None and not formula.operands[key[0]].varies
-        }
-        for total in self.totals.values():
-            total.store(self.zero)
-        self.steady = self._steady_values(numbers)
+        self.numbers, self.room = numbers, totals
+        self.steady: dict[int, Value] = {}
+        self._add_steady_values()
 
-    def _steady_values(self, numbers: Sequence[Value]) -> dict[int, Value]:
+    def _add_steady_values(self) -> None:
+        """All that is the same along the row, given the sums so far."""
         operations = _ARITHMETIC | {
-            "number": lambda index: numbers[index].repeated(self.lanes),
+            "number": lambda index: self.numbers[index].repeated(self.lanes),
             "constant": lambda value: self.code.constant(FLOAT, value).repeated(self.lanes),
+            "columns": lambda _: self.width.convert("sitofp", FLOAT).repeated(self.lanes),
             "load": lambda index, part, _: (self.starts[index, 0] + part).load().repeated(self.lanes),
         }
-        values: dict[int, Value] = {}
+        values = self.steady
         for position, (operation, inputs, details) in self.formula.program.steps:
             moves = operation == "load" and (self.formula.operands[details[0]].varies or any(details[2]))
-            if not moves and all(i in values for i in inputs):
+            if not (moves or operation == "sum" or position in values) and all(i in values for i in inputs):
                 values[position] = operations[operation](*(values[i] for i in inputs), *details)  # type: ignore[operator]
-        return values
+
+    def rounds(self) -> Iterator[None]:
+        """Yields for each pass along the row to be written. After the last, it stores the results that are sums."""
+        program, room = self.formula.program, self.room
+        for terms, self.elementwise in program.rounds():
+            self.program = program.leading_to([*terms.values(), *self.elementwise], self.steady)
+            self.totals = [(room + n * self.lanes, term) for n, term in enumerate(terms.values())] if room else []
+            for total, _ in self.totals:
+                total.store(self.zero)
+            yield
+            for position, (total, _) in zip(terms, self.totals):
+                self.steady[position] = total.load(self.lanes).total().repeated(self.lanes)
+            self._add_steady_values()
+        for (index, part), position in zip(self.parts, program.outputs):
+            if not self.formula.operands[index].varies:
+                (self.starts[index, 0] + part).store(self.steady[position].repeated(1))
 
     def write_inside(self, column: Value, lanes: int) -> None:
         """`lanes` columns, all of whose neighbours exist. They may be several of the processor's vectors."""
         steady = {position: value.repeated(lanes) for position, value in self.steady.items()}
         results = self._results(partial(self._load, column, lanes, False), steady)
-        for key, total in self.totals.items():
-            total.store(total.load(self.lanes) + results[key].total(self.lanes))
-        self._store(column, results, None)
+        for total, term in self.totals:
+            total.store(total.load(self.lanes) + results[term].total(self.lanes))
+        if self.elementwise:
+            self._store(column, results, None)
 
     def write_at_edge(self, column: Value) -> None:
         results = self._results(partial(self._load, column, self.lanes, True), self.steady)
         exists = self._exists(column, (0, 0))
-        for key, total in self.totals.items():
-            total.store(total.load(self.lanes) + exists.choose(results[key], self.zero))
+        for total, term in self.totals:
+            total.store(total.load(self.lanes) + exists.choose(results[term], self.zero))
         # Masked stores are slow on some CPUs, so only a row's last vector has one.
-        for whole in self.code.cases(column + self.lanes <= self.width):
+        for whole in self.code.cases(column + self.lanes <= self.width) if self.elementwise else ():
             self._store(column, results, None if whole else exists)
 
-    def _results(self, load: Callable[..., Value], steady: dict[int, Value]) -> dict[tuple[int, int], Value]:
-        return dict(zip(self.parts, self.formula.program.evaluate(_ARITHMETIC | {"load": load}, steady)))
-
-    def store_sums(self) -> None:
-        for (index, part), total in self.totals.items():
-            (self.starts[index, 0] + part).store(total.load(self.lanes).total())
+    def _results(self, load: Callable[..., Value], steady: dict[int, Value]) -> dict[int, Value]:
+        """This round's, by their steps' positions."""
+        return dict(zip(self.program.outputs, self.program.evaluate(_ARITHMETIC | {"load": load}, steady)))
 
     def _exists(self, column: Value, shift: tuple[int, int]) -> Value:
         """Which lanes have a neighbour that many rows and columns away."""
@@ -202,7 +213,8 @@ class _Row:
         pairs = (start + (column + shift[1]) * 2).load(2 * lanes, self._twice(where))
         return pairs.shuffle(pairs, range(part, 2 * lanes, 2))
 
-    def _store(self, column: Value, results: dict[tuple[int, int], Value], where: Value | None) -> None:
+    def _store(self, column: Value, by_position: dict[int, Value], where: Value | None) -> None:
+        results = {key: by_position[x] for key, x in zip(self.parts, self.formula.program.outputs) if x in by_position}
         for index in range(self.formula.inputs, len(self.formula.operands)):
             operand, start = self.formula.operands[index], self.starts[index, 0]
             if operand.varies and operand.is_complex:

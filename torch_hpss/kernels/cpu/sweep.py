@@ -27,7 +27,7 @@ _STAGE_FIELDS = 4
 class Sweep:
     def __init__(self, stages: Sequence[Stage], given: Sequence[int], needed_later: Collection[int]) -> None:
         plans: list[Any] = [stage.work for stage in stages]
-        self.stages, self.given, self.grids = stages, given, [plan.grid(plan.outputs) for plan in plans]
+        self.stages, self.plans, self.given, self.grids = stages, plans, given, [plan.grid for plan in plans]
         self.sizes, self.work = self.grids[0].sizes, sum(map(work_of, self.grids))
         made = {i: layout for s, plan in zip(stages, plans) for i, layout in zip(s.outputs, plan.outputs)}
         self.results = [i for i, layout in made.items() if i in needed_later or layout.shape != plans[0].shape]

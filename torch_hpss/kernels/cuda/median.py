@@ -1,13 +1,12 @@
 """The sliding median on a GPU. Each thread runs the network for one tile of one column, in registers."""
 
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..network import largest_tile, median_network
-from .source import BLOCK, Source, launch
+from .source import THREADS, Kernel, Source
 
 
 def slide(x: Tensor, size: int, locate: bool) -> Tensor:
@@ -15,12 +14,13 @@ def slide(x: Tensor, size: int, locate: bool) -> Tensor:
     result = torch.empty_like(x, dtype=torch.int64 if locate else x.dtype)
     batch, length, width = x.shape
     tiles = -(-length // _tile(size))
-    programs = -(-tiles * width // BLOCK)
+    programs = -(-tiles * width // THREADS)
     # Neighbouring threads take neighbours in memory.
     tile_step, column_step = (1, tiles) if x.stride(1) < x.stride(2) else (width, 1)
-    tensors = (x.view(torch.int32), result if locate else result.view(torch.int32))
     integers = (length, width, tiles, tile_step, column_step, programs, *x.stride(), *result.stride())
-    launch(_build(size, locate, length < 2 * size), batch * programs, x.device, *tensors, *integers)
+    _build(size, locate, length < 2 * size).launch(
+        batch * programs, x.device, x.data_ptr(), result.data_ptr(), *integers
+    )
     return result
 
 
@@ -29,20 +29,20 @@ def _tile(size: int) -> int:
 
 
 @cache
-def _build(size: int, locate: bool, short: bool) -> Any:
-    return write(size, locate, short).compile()
+def _build(size: int, locate: bool, short: bool) -> Kernel:
+    return Kernel(write(size, locate, short))
 
 
 def write(size: int, locate: bool, short: bool) -> Source:
     """Unless the axis is `short`, no window is mirrored twice, which saves a division for each sample."""
-    source = Source()
-    source.declare("*i32", "x")
-    source.declare("*i64" if locate else "*i32", "result")
-    source.declare("i32", "length", "width", "tiles", "tile_step", "column_step", "programs")
-    source.declare("i64", "x_item", "x_row", "x_column", "result_item", "result_row", "result_column")
+    source = Source(f"median_{size}" + "_indices" * locate)
+    source.declare_pointer("tl.int32", "x")
+    source.declare_pointer("tl.int64" if locate else "tl.int32", "result")
+    source.declare("tl.int32", "length", "width", "tiles", "tile_step", "column_step", "programs")
+    source.declare(None, "x_item", "x_row", "x_column", "result_item", "result_row", "result_column")
     source.write(
         "item = (tl.program_id(0) // programs).to(tl.int64)",
-        f"thread = tl.program_id(0) % programs * {BLOCK} + tl.arange(0, {BLOCK})",
+        f"thread = tl.program_id(0) % programs * {THREADS} + tl.arange(0, {THREADS})",
         "active = thread < tiles * width",
         f"start = thread // tile_step % tiles * {_tile(size)}",
         "column = (thread // column_step % width).to(tl.int64)",

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ....kernels.formulas import fused
 from ....networks.blocks import FullBlock, Linear, Stack, normalised
 from ....ops.levels import TIME
 from ....ops.neighbours import moving_average
@@ -32,9 +33,20 @@ class Gate(nn.Module):
         groups = None if frames is None else (frames + _GROUP - 1) // _GROUP
         grouped = pad(envelopes.flatten(1, 2), (0, -count % _GROUP)).unflatten(-1, (-1, _GROUP))
         lasting = moving_average(grouped.mean(-1), _AVERAGED_GROUPS, TIME, groups)[..., None]
-        relative = torch.cat([grouped, lasting], -1) / (lasting.sum(1, keepdim=True) + 1e-14)
-        features = ((relative + _FLOOR).log() / 4 + 2).transpose(1, 2).flatten(2)
+        features = (
+            _log_level(torch.cat([grouped, lasting], -1), lasting.sum(1, keepdim=True)).transpose(1, 2).flatten(2)
+        )
         hidden = self.blocks(self.entry(features.to(precision))[:, :, None], groups)
         odds = self.exit(normalised(hidden))[:, :, 0].unflatten(2, (_GROUP, -1)).flatten(1, 2)[:, :count]
         odds = torch.cat([odds[..., :1], odds], -1)  # the low band has one gain
-        return torch.sigmoid(_OPEN + 3 * odds.to(envelopes.dtype)).mT
+        return _gains(odds.to(envelopes.dtype)).mT
+
+
+@fused
+def _log_level(energies: Tensor, total: Tensor) -> Tensor:
+    return (energies / (total + 1e-14) + _FLOOR).log() / 4 + 2
+
+
+@fused
+def _gains(odds: Tensor) -> Tensor:
+    return torch.sigmoid(_OPEN + 3 * odds)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ....kernels.formulas import fused
+from ....ops.constants import constant
 from ....ops.levels import FREQ, drop_padding, energy, sum_of_squares
 from ....ops.stft import STFT, real_ends
 from ..features import BINS, with_bins
@@ -17,24 +18,31 @@ BAND_STARTS = (0, 16, 32, 48, 72, 108, 168, 280, 480)
 BANDS = len(BAND_STARTS)
 MEAN_SQUARE = 16 / (3 * (2 * BINS) ** 2)
 """From the energy in a frame's bins to the mean square of the waveform, on the scale of `low_waveform`."""
+_TRANSFORMS = {window: STFT(window) for window in (WINDOW, WINDOW // 2)}
 
 
 def low_waveform(spectrogram: Tensor, frames: Tensor | None = None, window: int = WINDOW) -> Tensor:
     """(..., time) from the lowest bins of (..., freq, frames). Half the `window` gives half the rate."""
-    stft, lowest = STFT(window), real_ends(with_bins(spectrogram.mT, window // 2 + 1), window).mT
-    waveform = stft.inverse(lowest, spectrogram.shape[-1] * stft.hop_length, frames) * (window / (2 * BINS))
+    stft, gain = _TRANSFORMS[window], window / (2 * BINS)
+    lowest = real_ends(with_bins(spectrogram.mT, window // 2 + 1), window, (gain, gain)).mT
+    waveform = stft.inverse(lowest, spectrogram.shape[-1] * stft.hop_length, frames)
     return drop_padding(waveform, None if frames is None else frames[..., 0] * stft.hop_length)
 
 
 def low_spectrogram(waveform: Tensor) -> Tensor:
     """Undo `low_waveform`."""
-    return STFT(WINDOW).forward(waveform * (2 * BINS / WINDOW))[..., :-1]
+    return _TRANSFORMS[WINDOW].forward(waveform * (2 * BINS / WINDOW))[..., :-1]
 
 
 def membership(spectrogram: Tensor) -> Tensor:
     """(BANDS, freq): 1 where a bin lies in a band."""
-    bins = torch.arange(spectrogram.shape[FREQ], device=spectrogram.device)
-    above = torch.stack([bins >= start for start in BAND_STARTS]).to(spectrogram.real.dtype)
+    return _membership(spectrogram, spectrogram.shape[FREQ])
+
+
+@constant
+def _membership(like: Tensor, count: int) -> Tensor:
+    bins = torch.arange(count, device=like.device)
+    above = torch.stack([bins >= start for start in BAND_STARTS]).to(like.real.dtype)
     return above - pad(above[1:], (0, 0, 0, 1))
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ....kernels.formulas import fused, stacked
 from ....networks.blocks import random_values
-from ....ops.levels import FREQ, scaled
+from ....ops.levels import FREQ
 from ....ops.parameters import start_from
 from ..features import with_bins
 from . import repeats
@@ -52,18 +53,31 @@ class Refiner(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """What to add to the percussive low band, (item, time); and then the gate's gains, (item, BANDS, frames)."""
         parts, precision = heard.parts, precision or heard.parts.dtype
-        lengths, moved = None if frames is None else frames[:, 0] * HOP, torch.zeros_like(parts[:, 0])
+        lengths, moved = None if frames is None else frames[:, 0] * HOP, None
         for stage in self.stages:
+            if moved is not None:
+                parts = stacked(_after_moving, *heard.parts.unbind(1), moved, dim=1)
             change = stage(parts, heard.repeats, heard.envelopes, lengths, precision)
-            parts, moved = parts + torch.stack([-change, change], 1), moved + change
+            moved = change if moved is None else moved + change
+        assert moved is not None
         return moved, self.gate(heard.envelopes, frames, precision)
+
+
+@fused
+def _after_moving(harmonic: Tensor, percussive: Tensor, moved: Tensor) -> tuple[Tensor, Tensor]:
+    return harmonic - moved, percussive + moved
+
+
+@fused
+def _both_parts(z: Tensor, mask: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
+    percussive = z * mask + correction
+    return z - percussive, percussive
 
 
 def what_is_heard(spectrogram: Tensor, mask: Tensor, correction: Tensor, frames: Tensor | None = None) -> Heard:
     """Of (item, freq, frames) tensors, which must be zero past `frames`, (item, 1, 1), but for the mask."""
     low = with_bins(spectrogram.mT, correction.shape[FREQ]).mT
-    percussive = scaled(low, mask[:, : correction.shape[FREQ]]) + correction
-    lowest = torch.stack([(low - percussive).mT, percussive.mT], 1).mT
+    lowest = stacked(_both_parts, low.mT, mask[:, : correction.shape[FREQ]].mT, correction.mT, dim=1).mT
     of_parts = None if frames is None else frames[:, None]
     slow = low_waveform(lowest, of_parts, WINDOW // repeats.RATE_DIVISOR)
     return Heard(

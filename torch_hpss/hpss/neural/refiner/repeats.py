@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from ....kernels.formulas import fused
 from ....ops.blocks import in_groups
+from ....ops.constants import constant, positions
 from ....ops.levels import drop_padding
 from ....ops.neighbours import shifts
 
@@ -37,18 +38,17 @@ def repeats(parts: Tensor, lengths: Tensor | None = None) -> Tensor:
     """
     items, _, length = parts.shape
     blocks = (length + HOP + _BLOCK - 1) // _BLOCK
-    window = torch.hann_window(SIZE, device=parts.device, dtype=parts.dtype)
+    window, slid_windows, in_range = _fixed(parts)
     padded = pad(parts, (HOP, blocks * _BLOCK + SIZE - HOP - length))
     spans = padded.unfold(-1, _BLOCK + SIZE, _BLOCK).transpose(1, 2)[..., :-1]  # (item, block, part, time)
     queries = _nearby(spans.unfold(-1, SIZE, HOP))  # (item, block, part, query, SIZE)
-    energies = _windowed_energies(spans, window)  # (item, block, part, key)
+    energies = _windowed_energies(spans, slid_windows)  # (item, block, part, key)
     query_energies = _nearby(energies[..., ::HOP, None])
-    query_energies = query_energies + 1e-3 * query_energies.sum(2, keepdim=True) + 1e-12
-    centres = torch.arange(blocks * _BLOCK, device=parts.device).view(blocks, 1, 1, _BLOCK)
-    ends = torch.full((1, 1, 1), length, device=parts.device) if lengths is None else lengths
-    exists = (centres < ends.expand(items, 1, 1)[..., None, None]).to(parts.dtype)
+    query_energies = torch.add(query_energies, query_energies.sum(2, keepdim=True), alpha=1e-3) + 1e-12
+    centres = positions(parts, blocks * _BLOCK).view(1, blocks, 1, 1, _BLOCK).expand(items, -1, -1, -1, -1)
+    exists = (centres < (length if lengths is None else lengths[..., None, None])).to(parts.dtype)
     by_block = [x.flatten(0, 1) for x in (spans, queries * window, query_energies, energies[..., None, :], exists)]
-    found = in_groups(partial(_attend, _in_range(parts)), by_block, _BLOCK * SIZE)
+    found = in_groups(partial(_attend, in_range), by_block, _BLOCK * SIZE)
     sums, totals = (_gathered(x.unflatten(0, (items, blocks))) for x in found)
     means = (sums / (totals + 1e-12)).unflatten(-1, (2, SIZE)) * window
     means = means.permute(0, 2, 4, 1, 3, 5).reshape(items, REPEATS, blocks * _BLOCK // HOP, SIZE)
@@ -72,10 +72,16 @@ def _weights(products: Tensor, query_energy: Tensor, key_energy: Tensor, in_rang
     return (_SHARPNESS * likeness).exp() * in_range * exists
 
 
-def _windowed_energies(spans: Tensor, window: Tensor) -> Tensor:
+@constant
+def _fixed(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The window; the same at each of a hop's positions, as a matrix; and `_in_range`."""
+    window = torch.hann_window(SIZE, device=like.device, dtype=like.dtype)
+    return window, pad(window, (HOP - 1, HOP - 1)).unfold(0, HOP, 1).flip(1), _in_range(like)
+
+
+def _windowed_energies(spans: Tensor, slid_windows: Tensor) -> Tensor:
     """Of each stretch in (..., time). One matrix product gives those of a hop's stretches."""
-    slid = pad(window, (HOP - 1, HOP - 1)).unfold(0, HOP, 1).flip(1)
-    return (spans.square().unfold(-1, SIZE + HOP - 1, HOP) @ slid).flatten(-2)
+    return (spans.square().unfold(-1, SIZE + HOP - 1, HOP) @ slid_windows).flatten(-2)
 
 
 def _in_range(like: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ....kernels.formulas import fused
+from ....kernels.formulas import fused, stacked
 from ....networks.blocks import BandBlock, FullBlock, Linear, Stack, normalised
-from ....ops.levels import TIME, drop_padding, energy, sum_of_squares
+from ....ops.levels import TIME, drop_padding, sum_of_squares
 from ....ops.neighbours import moving_average
 from ....ops.parameters import NetworkPart
 from ....ops.stft import STFT, real_ends
@@ -22,7 +22,7 @@ from .low_band import BANDS, HOP
 from .repeats import RATE_DIVISOR, REPEATS
 
 _LEVEL_SAMPLES, _PRESENCE_SAMPLES = 2048, 1024
-_FLOOR = 1e-4
+_FLOOR, _LEAST_LEVEL = 1e-4, 1e-12
 _PATCH = 4
 """How many bins make one position of the convolutions."""
 _SIGNALS, _FEATURES, _TERMS = 2 + REPEATS, 17 + 5 * REPEATS, 6 + REPEATS
@@ -71,15 +71,16 @@ class Stage(NetworkPart):
         both = self.stft.forward(parts, of_each), self.slow_stft.forward(RATE_DIVISOR * repeats, of_each)
         spectra = torch.cat([x.mT[..., : self.bins] for x in both], 1)  # (item, signal, frames, bins)
         upper = self._by_frame(envelopes[:, :, 1:].flatten(1, 2) * (3 * self.stft.n_fft / 8), spectra.shape[2])
-        level = energy(spectra[:, :1] + spectra[:, 1:2]).mean((1, 3)) + 0.1 * upper.mean(-1)
-        level = self._smoothed(level[:, None], _LEVEL_SAMPLES, frames).mT + 1e-12
-        real, imag, _ = levelled(spectra, level[:, None])
+        sums = stacked(_frame_energies, spectra[:, 0], spectra[:, 1], dim=1)[..., 0]  # (item, 3, frames)
+        level = torch.add(sums[:, 2:], upper.mean(-1)[:, None], alpha=0.1 * self.bins)
+        level, share = self._smoothed(level, _LEVEL_SAMPLES, frames).mT, 1 / self.bins
+        real, imag, _ = levelled(spectra, level[:, None], share, _LEAST_LEVEL)
         planes = [plane for signal in zip(real.unbind(1), imag.unbind(1)) for plane in signal]
-        features = torch.stack(_features(*hop_rotation(planes[0]), *planes)).flatten(1).T.contiguous()
-        weights = self._weights(
-            features.to(precision).view(*planes[0].shape, _FEATURES), _log_level(upper / level).to(precision), frames
-        )
-        gain = 0.25 * level.sqrt() * self._both_sound(spectra, frames)
+        features = stacked(_features, *hop_rotation(real, self.bins), *planes).flatten(1).T.contiguous()
+        features = features.to(precision).view(*planes[0].shape, _FEATURES)
+        weights = self._weights(features, _relative_level(upper, level, share).to(precision), frames)
+        harmonic, percussive = self._smoothed(sums[:, :2], _PRESENCE_SAMPLES, frames)[..., None].unbind(1)
+        gain = _gain(harmonic, percussive, level, share)
         change = _weighted_sum(gain, *planes, *weights.to(gain.dtype).movedim(-1, 0).contiguous().unbind())
         change = real_ends(with_bins(change, 2 * self.bins + 1), self.stft.n_fft)
         return drop_padding(self.stft.inverse(change.mT, parts.shape[-1], frames), lengths)
@@ -95,13 +96,6 @@ class Stage(NetworkPart):
     def _smoothed(self, x: Tensor, samples: int, frames: Tensor | None) -> Tensor:
         return moving_average(x, samples // self.stft.hop_length + 1, TIME, frames)
 
-    def _both_sound(self, spectra: Tensor, frames: Tensor | None) -> Tensor:
-        """(item, frames, 1): near 1, but for where one part is 20 dB under the other, and is best left alone."""
-        energies = self._smoothed(energy(spectra[:, :2]).sum(-1), _PRESENCE_SAMPLES, frames)
-        share = energies[:, 1] / (energies.sum(1) + 1e-12)
-        doubt = share * (1 - share)
-        return (doubt / (doubt + 0.01))[..., None]
-
     def _by_frame(self, envelopes: Tensor, frames: int) -> Tensor:
         """(item, frames, values): the envelopes around each of this stage's frames."""
         group = self.stft.hop_length // HOP
@@ -111,6 +105,26 @@ class Stage(NetworkPart):
 
 def _log_level(energies: Tensor) -> Tensor:
     return (energies + _FLOOR).log() / 4 + 0.7
+
+
+@fused
+def _frame_energies(harmonic: Tensor, percussive: Tensor) -> tuple[Tensor, ...]:
+    """Of each part, and of their mixture."""
+    signals = (harmonic, percussive, harmonic + percussive)
+    return tuple(sum_of_squares(z.real, z.imag).sum(ALONG_FREQ, keepdim=True) for z in signals)
+
+
+@fused
+def _relative_level(energies: Tensor, level: Tensor, share: float) -> Tensor:
+    return _log_level(energies / (level * share + _LEAST_LEVEL))
+
+
+@fused
+def _gain(harmonic: Tensor, percussive: Tensor, level: Tensor, share: float) -> Tensor:
+    """Of the change. It falls where one part's energy is 20 dB under the other's, as that is best left alone."""
+    balance = percussive / (harmonic + percussive + 1e-12)
+    doubt = balance * (1 - balance)
+    return 0.25 * (level * share + _LEAST_LEVEL).sqrt() * (doubt / (doubt + 0.01))
 
 
 def _signals(planes: tuple[Tensor, ...]) -> list[Complex]:

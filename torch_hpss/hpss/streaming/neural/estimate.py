@@ -15,8 +15,8 @@ from ...neural.features import (
     BINS,
     CUES,
     SINGLE_BINS,
-    Bands,
     Complex,
+    bands_for,
     hop_rotation,
     mask_with_bins,
     with_bins,
@@ -38,8 +38,8 @@ class Estimator:
 
     def __init__(self, lookahead: int, like: Tensor) -> None:
         self.lookahead, self.future = lookahead, future_frames(lookahead)
-        bands, self.rotation = Bands(like), hop_rotation(like.new_empty(BINS))
-        self.pooling, self.spreading = bands.pooling(), bands.spreading()
+        bands, self.rotation = bands_for(like, BINS), hop_rotation(like, BINS)
+        self.pooling, self.spreading = bands.pooling, bands.spreading
         self.low_rotation = Complex(*(part[: SINGLE_BINS + 1] for part in self.rotation))
 
     def __call__(

@@ -1,12 +1,14 @@
 """The live network as one CPU kernel, for a stream's short blocks. `LiveNetwork.forward` is its tensor form."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from torch import Tensor
 
-from ....kernels.backends import can_fuse, runs_llvm
+from ....kernels import probes
+from ....kernels.backends import attempt, can_fuse, runs_llvm
 from ....kernels.frame_program import FrameProgram, Rows
+from ....kernels.grid import dense_layout
 from ....networks.blocks import EPS
 from ....networks.frozen import without_modes
 from ...neural.features import BANDS, SINGLE_BINS
@@ -17,15 +19,24 @@ from .network import LOOKAHEADS, LiveNetwork, future_frames
 
 MOST_FRAMES = 16
 """Of all items together. Beyond this, the tensor form's larger matrices are as quick."""
+_PROBE_FRAMES = 70
+"""More than the longest delay line holds."""
 
 
 def predict(network: LiveNetwork, features: Tensor, memory: Memory, lookahead: int) -> Prediction:
     """`network(features, memory, lookahead)`, for a network whose weights never change."""
-    suits = can_fuse(features) and runs_llvm(features) and features.shape[:2].numel() <= MOST_FRAMES
-    if suits and (results := _program_of(network, lookahead).run(features, memory.before)):
-        outputs, lines = results
-        memory.after |= lines
-        return Prediction(*outputs)
+    if can_fuse(features) and runs_llvm(features) and features.shape[:2].numel() <= MOST_FRAMES:
+        program = _program_of(network, lookahead)
+
+        def check() -> None:
+            layouts = [dense_layout((2, _PROBE_FRAMES, *features.shape[2:]), features.dtype, transposed=False)]
+            forms = (lambda x: program.run(x[0], {})[0]), (lambda x: network(x[0], Memory(), lookahead))
+            probes.compare(*forms, layouts, features.device, probes.ROUNDING)
+
+        run = partial(program.run, features, memory.before)
+        if results := attempt("live network", features.device, run, check, lookahead):
+            memory.after |= results[1]
+            return Prediction(*results[0])
     return network(features, memory, lookahead)
 
 

@@ -1,0 +1,48 @@
+"""Comparing a kernel with its tensor form on random values. Real ones may be silence, where a wrong kernel is right."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .grid import Layout
+
+Form = Callable[[Sequence[Tensor]], Sequence[Tensor]]
+
+PROBE_SIZE = 272
+"""Along each of the last two axes: over twice the longest median, and more than a block of threads."""
+ROUNDING = 1e-3
+"""The tolerance for a kernel that rounds otherwise than its tensor form."""
+
+
+def compare(kernel: Form, tensor_form: Form, layouts: Sequence[Layout], device: torch.device, tolerance: float) -> None:
+    """Raise unless they agree, on inputs with these layouts, to within `tolerance` of the largest value."""
+    generator = torch.Generator(device).manual_seed(0)
+    probes = [_random(layout, generator) for layout in layouts]
+    for actual, expected in zip(kernel(probes), tensor_form(probes), strict=True):
+        allowed = tolerance * expected.abs().nan_to_num(0, 0).max()
+        close = ((actual - expected).abs() <= allowed) | (actual == expected) | (actual.isnan() & expected.isnan())
+        # A gradient jumps where a clamp sets in, and rounding may put a rare value on the other side.
+        if (~close).sum() > (close.numel() // 10_000 if tolerance else 0):
+            raise ArithmeticError("its result differs from the tensor form's")
+
+
+def shrunk(layout: Layout) -> Layout:
+    """A few megabytes at most, which the same build of a kernel serves.
+
+    It keeps the order of the axes in memory, which of them are broadcast or have gaps, and the remainders by 4.
+    """
+    limits = [2] * (len(layout.shape) - 2) + [PROBE_SIZE + size % 4 for size in layout.shape[-2:]]
+    shape, strides = tuple(map(min, layout.shape, limits)), list(layout.strides)
+    span = extent = 1  # of the axes so far, in `layout` and here
+    for axis in sorted(range(len(shape)), key=layout.strides.__getitem__):
+        if (stride := layout.strides[axis]) and shape[axis] > 1:
+            strides[axis] = extent if stride == span else extent + 1 + (stride - extent - 1) % 4
+            span, extent = stride * layout.shape[axis], strides[axis] * shape[axis]
+    return Layout(shape, tuple(strides), layout.dtype)
+
+
+def _random(layout: Layout, generator: torch.Generator) -> Tensor:
+    extent = 1 + sum((size - 1) * stride for size, stride in zip(layout.shape, layout.strides))
+    values = torch.rand(extent, generator=generator, dtype=layout.dtype, device=generator.device) * 0.8 + 0.1
+    return values.as_strided(layout.shape, layout.strides)
