@@ -5,29 +5,34 @@ import os
 import re
 import shutil
 import sys
+from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 
 import torch
 
-from . import (
-    bss_eval,
-    drum_quality,
-    job_speed,
-    layer_costs,
-    layer_speed,
-    live,
-    neural_quality,
-    pipeline_speed,
-    room_quality,
-    song_quality,
-    training_costs,
-)
-from .harness import DOCS, Setup, processor
+from .harness import DOCS, Setup, hardware, processor
 
-SPEED = {**layer_speed.TABLES, **layer_costs.TABLES, **job_speed.TABLES, **pipeline_speed.TABLES}
-SPEED |= training_costs.SPEED | live.SPEED | bss_eval.SPEED
-QUALITY = {**song_quality.TABLES, **neural_quality.TABLES, **room_quality.TABLES, **drum_quality.TABLES}
-QUALITY |= training_costs.QUALITY | live.QUALITY | bss_eval.QUALITY
+Tables = dict[str, Callable[[Setup], str]]
+MISSING: set[str] = set()
+"""Packages that are not installed. The tables that need one are left out, and the others still run."""
+
+
+def tables_in(modules: str, kind: str) -> Tables:
+    found: Tables = {}
+    for name in modules.split():
+        try:
+            module = import_module(f".{name}", __package__)
+        except ModuleNotFoundError as error:
+            MISSING.add(str(error.name))
+        else:
+            found |= getattr(module, kind, None) or module.TABLES
+    return found
+
+
+SPEED: Tables = {"hardware": hardware}
+SPEED |= tables_in("layer_speed layer_costs job_speed pipeline_speed training_costs live bss_eval", "SPEED")
+QUALITY = tables_in("song_quality neural_quality room_quality drum_quality training_costs live bss_eval", "QUALITY")
 NEED_CORPUS = ("neural", "rooms", "drums", "false-hits")
 
 
@@ -51,6 +56,8 @@ def main() -> None:
     parser.add_argument("--docs", type=Path, default=DOCS, help="write to a copy of docs/ in this folder")
     parser.add_argument("--py2shpss", default=".venv-py2shpss/bin/python", help="a Python that has py2shpss")
     given = parser.parse_args()
+    if MISSING:
+        print(f"without {', '.join(sorted(MISSING))}, the tables that need them are left out", file=sys.stderr)
     groups = {"speed": list(SPEED), "quality": list(QUALITY)}
     names = [name for word in given.names or ["speed"] for name in groups.get(word, [word])]
     for name in names:
@@ -66,7 +73,7 @@ def main() -> None:
         torch.device(given.device), Path(given.data) if given.data else None, given.docs, given.py2shpss, given.corpus
     )
     page = (given.docs / "performance.md").read_text(encoding="utf-8")
-    is_on_the_pages_machine = "hardware" in names or layer_speed.hardware(setup) in page
+    is_on_the_pages_machine = "hardware" in names or hardware(setup) in page
     for name in names:
         print(f"## {name}", file=sys.stderr, flush=True)
         text = (SPEED | QUALITY)[name](setup)

@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,6 @@ import torch
 from torch import Tensor
 
 from torch_hpss import jobs
-from torch_hpss.audio.reading import open_audio
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -38,6 +38,8 @@ class Setup:
     def music(self, seconds: float, rate: int = 44100) -> Tensor:
         """Mono audio: a real song if there is one, or else the demo song over a little noise."""
         if self.data:
+            from torch_hpss.audio.reading import open_audio  # the demo song needs no package for files
+
             source = open_audio(min(self.folder("songs").glob("*/mixture.*")), rate=rate).read()[0]
         else:
             source = jobs.demo_song(rate).mixture[0]
@@ -113,6 +115,13 @@ def processor() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores"
+
+
+def hardware(setup: Setup) -> str:
+    ours = f"ours ran on {torch.cuda.get_device_name(setup.device)}" if setup.device.type == "cuda" else "no GPU"
+    installed = {package.name: package.version for package in metadata.distributions()}
+    packages = [f"{x} {installed[x]}" for x in ("torch", "librosa", "scipy", "ssspy", "museval") if x in installed]
+    return f"{processor()}; **{ours}**. Python {platform.python_version()}, {', '.join(packages)}."
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -18,6 +18,7 @@ from torch_hpss.kernels.backends import BACKENDS
 from .harness import Setup, ms, table, times
 
 HOT = {"neural": 44100, "median": 44100, "music": 44100, "iterative": 44100, "tfmbss": 16000}
+COUNTED = HOT | {"array": 16000}
 _MANY_LENGTHS = """
 import random, re, sys, torch, torch_hpss
 layer = torch_hpss.create(sys.argv[1], sample_rate=16000).requires_grad_(False)
@@ -73,7 +74,7 @@ class Traffic(TorchDispatchMode):
 
 
 def _shape(name: str, seconds: int) -> tuple[int, ...]:
-    return (2, seconds * HOT[name]) if name == "tfmbss" else (seconds * HOT[name],)
+    return (2, seconds * COUNTED[name]) if name in ("tfmbss", "array") else (seconds * COUNTED[name],)
 
 
 def growth(setup: Setup) -> str:
@@ -95,20 +96,28 @@ def growth(setup: Setup) -> str:
     return table(["Layer", "10 s", "over its floor", "100 s over 10 s", "Peak, 10 s", "Peak, 100 s"], rows)
 
 
-def launches(setup: Setup) -> str:
-    """On the meta device, with CUDA's kernels, because autograd will not run on fake CUDA tensors without a driver."""
+def traffic_of(name: str, clips: int = 1, fused: bool = True, gradient: bool = False) -> Traffic:
+    """On the meta device, with CUDA's kernels, because autograd will not run on fake CUDA tensors without a driver.
 
-    def count(name: str, clips: int = 1, fused: bool = True, gradient: bool = False) -> str:
-        layer = create(name, sample_rate=HOT[name])
-        x = torch.empty(clips, *_shape(name, 10), device="meta", requires_grad=gradient)
+    The layer is on that device, and has been called once, so its constants are there too.
+    """
+    layer = create(name, sample_rate=COUNTED[name]).to("meta")
+    x = torch.empty(clips, *_shape(name, 10), device="meta", requires_grad=gradient)
+    for _ in range(2):
         with patch.dict(BACKENDS, meta=BACKENDS["cuda"]), use_kernels(fused), Traffic() as traffic:
             harmonic = layer(x).harmonic
             if gradient:
                 torch.autograd.grad(harmonic, x, x)
+    return traffic
+
+
+def launches(setup: Setup) -> str:
+    def count(*case: Any, **options: Any) -> str:
+        traffic = traffic_of(*case, **options)
         return f"{traffic.launches:,}; {traffic.moved / 2**20:,.0f} MB"
 
     cases: list[dict[str, Any]] = [{}, {"clips": 16}, {"fused": False}, {"gradient": True}]
-    rows = [[f"`{name}`", *(count(name, **case) for case in cases), count(name, 1, False, True)] for name in HOT]
+    rows = [[f"`{name}`", *(count(name, **case) for case in cases), count(name, 1, False, True)] for name in COUNTED]
     return table(["Layer", "1 clip", "16 clips", "1 clip, kernels off", "Forward and backward", "Kernels off"], rows)
 
 

@@ -1,11 +1,9 @@
 """The layers' speed beside their peers'."""
 
-import platform
 import subprocess
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 
 import librosa
@@ -22,7 +20,7 @@ from torch_hpss.ops.masks import steady_part
 from torch_hpss.ops.matrices import from_planes
 from torch_hpss.ops.median import sliding_median
 
-from .harness import Setup, ms, processor, table, times
+from .harness import Setup, ms, table, times
 
 _PY2SHPSS = """
 import sys, time, numpy
@@ -32,12 +30,6 @@ start = time.perf_counter()
 HPSS(mode="hm21", iter=30)(root)
 print(time.perf_counter() - start)
 """
-
-
-def hardware(setup: Setup) -> str:
-    ours = f"ours ran on {torch.cuda.get_device_name(setup.device)}" if setup.device.type == "cuda" else "no GPU"
-    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "librosa", "scipy", "ssspy", "museval"))
-    return f"{processor()}; **{ours}**. Python {platform.python_version()}, {packages}."
 
 
 def _on_one_thread(run: Callable[[], object]) -> Callable[[], None]:
@@ -178,7 +170,6 @@ def real_time(setup: Setup) -> str:
 
 
 TABLES = {
-    "hardware": hardware,
     "peers": against_peers,
     "neural-speed": neural,
     "kernels": kernels,

@@ -4,7 +4,8 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -17,13 +18,18 @@ import torch
 from torch import Tensor
 
 from torch_hpss import DrumDetector, FilterHPSS, Separation, jobs
+from torch_hpss.audio.reading import open_audio
+from torch_hpss.audio.writing import FORMATS, write_stems
 from torch_hpss.drums.candidates import Hits
 from torch_hpss.drums.seeds import DRUMS
 from torch_hpss.formats.manifest import MANIFEST, manifest_text, read_manifest
+from torch_hpss.host.resources import usable_cores
+from torch_hpss.jobs.separation import job as separation
+from torch_hpss.ops.blocks import spans
 
 from .harness import Setup, table, times
 
-_SONGS, _SONG_SECONDS = 8, 240
+_SONGS, _SONG_SECONDS, _FAST_SECONDS = 8, 240, 0.04
 
 
 def _write_aac(path: Path, *tracks: Tensor) -> None:
@@ -105,6 +111,70 @@ def busy(setup: Setup) -> str:
     return table(["Job", "The device sleeps, for each song", "Device busy"], rows)
 
 
+class _StandInLink:
+    """What a GPU's copies cost the host: one copy of the samples, and then the remainder. The device does the rest."""
+
+    def __init__(self) -> None:
+        self._pinned = torch.zeros(2**25)
+
+    def send(self, samples: Tensor) -> Tensor:
+        """Halved, so that neither part is silence, which would be quick to encode."""
+        return torch.mul(samples, 0.5, out=self._pinned[: samples.numel()].view_as(samples))
+
+    def fetching(self, mixture: Tensor, parts: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
+        return lambda: list(parts[:-1])
+
+
+def _through_stand_in(folder: Path, format: str) -> None:
+    def separate(_: object, waveform: Tensor, lengths: object = None) -> Separation:
+        time.sleep(_FAST_SECONDS * waveform.shape[-1] / (44100 * _SONG_SECONDS))
+        return Separation(waveform, waveform)
+
+    with (
+        tempfile.TemporaryDirectory() as out,
+        mock.patch.object(FilterHPSS, "forward", separate),
+        mock.patch("torch_hpss.runs.courier.link_for", lambda _: _StandInLink()),
+        mock.patch.dict(separation._CHUNK_SAMPLES, cpu=separation._CHUNK_SAMPLES["other"]),
+    ):
+        if failures := jobs.separate(folder, out, method="filter", format=format, device="cpu").failures:
+            raise RuntimeError(failures)
+
+
+def _coding_alone(folder: Path, format: str, bare: bool) -> None:
+    """Each song is decoded, and encoded twice, on as many threads as a job has: by our code, or by `bare` soundfile."""
+    form = FORMATS[format]
+
+    def one_song(path: Path) -> None:
+        paths = [Path(out, f"{path.stem}-{part}{form.suffix}") for part in Separation._fields]
+        if bare:
+            samples = soundfile.read(path, dtype="float32")[0]
+            for target, stem in zip(paths, (samples, samples)):
+                soundfile.write(target, stem, 44100, form.subtype)
+        else:
+            source = open_audio(path)
+            pieces = ([x, x] for x in source.pieces(spans(source.length, 2**20)))
+            write_stems(paths, pieces, source.rate, (source.channels, source.length), format)
+
+    with tempfile.TemporaryDirectory() as out, ThreadPoolExecutor(2 * usable_cores()) as pool:
+        list(pool.map(one_song, folder.iterdir()))
+
+
+def fast_device(setup: Setup) -> str:
+    song, rows = setup.music(2 * _SONG_SECONDS).view(2, -1).cpu() / 2, []
+    for kind, format, count in (("wav", "wav", 16), ("flac", "wav", 16), ("flac", "flac", 8)):
+        with tempfile.TemporaryDirectory() as scratch:
+            soundfile.write(first := Path(scratch, f"0.{kind}"), song.T.numpy(), 44100, "PCM_16")
+            for index in range(1, count):
+                os.link(first, first.with_stem(str(index)))
+            alone = (partial(_coding_alone, first.parent, format, bare) for bare in (False, True))
+            job, ours, bare = setup.race(partial(_through_stand_in, first.parent, format), *alone, rounds=2)
+        title = f"{kind.upper()} to {format.upper()}"
+        rows.append([title, count / job, count / ours, f"**{ours / job:.0%}**", count / bare, f"{bare / job:.0%}"])
+    return table(
+        ["Songs a second", "`separate`", "Our reader and writer alone", "Share", "soundfile alone", "Share"], rows
+    )
+
+
 class _Planned(Exception):
     pass
 
@@ -178,4 +248,9 @@ def compressed_training(setup: Setup) -> str:
     )
 
 
-TABLES = {"busy": busy, "many-files": many_files, "compressed-training": compressed_training}
+TABLES = {
+    "busy": busy,
+    "fast-device": fast_device,
+    "many-files": many_files,
+    "compressed-training": compressed_training,
+}

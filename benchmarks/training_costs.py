@@ -6,13 +6,11 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-import soundfile
 import torch
 from torch import Tensor
 
-from torch_hpss import create, load
-from torch_hpss.datasets.rooms import source_images
-from torch_hpss.datasets.songs import find_songs
+import torch_hpss
+from torch_hpss import create
 from torch_hpss.registry import METHODS, parameters_of
 
 from .harness import Setup, ms, table, times
@@ -46,14 +44,22 @@ def training(setup: Setup) -> str:
 
 
 def _through_mp3(x: Tensor) -> Tensor:
+    import soundfile
+
     with tempfile.TemporaryDirectory() as folder:
         soundfile.write(path := Path(folder) / "x.mp3", x.T.numpy(), _PAIR_RATE)
-        return load(path)[0][:, : x.shape[1]]
+        return torch_hpss.load(path)[0][:, : x.shape[1]]
 
 
 def room_images(data: Path) -> Tensor:
     """(part, song, microphone, time): 5 s of each song in a room, resampled. Every second one also went through MP3."""
-    rooms, made = [load(data / f"rooms/{name}.wav", sample_rate=_PAIR_RATE)[0] for name in ("050", "130")], []
+    from torch_hpss.datasets.rooms import source_images
+    from torch_hpss.datasets.songs import find_songs
+
+    rooms, made = (
+        [torch_hpss.load(data / f"rooms/{name}.wav", sample_rate=_PAIR_RATE)[0] for name in ("050", "130")],
+        [],
+    )
     for index, song in enumerate(find_songs(data / "songs")):
         stems = song.load(_PAIR_RATE)
         images = source_images([x[:, : 5 * _PAIR_RATE] for x in (stems.harmonic, stems.percussive)], rooms)

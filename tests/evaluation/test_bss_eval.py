@@ -7,10 +7,20 @@ from helpers import assert_near
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from benchmarks.bss_eval import below, by_museval, in_16_bits, masked, stereo_stems
+from benchmarks.layer_costs import Traffic
 from torch_hpss import HPSSError, bss_eval
 from torch_hpss.datasets.songs import find_songs
 from torch_hpss.evaluation.bss_eval import Correlations
 from torch_hpss.evaluation.toeplitz import least_squares_filters
+
+
+@pytest.fixture(params=["by lags", "at once"])
+def _each_solver(request, monkeypatch):
+    """A CPU's, and a GPU's."""
+    monkeypatch.setattr("torch_hpss.evaluation.toeplitz.is_solved_at_once", lambda _: request.param == "at once")
+
+
+each_solver = pytest.mark.usefixtures("_each_solver")
 
 
 def ours(references, estimates, rate):
@@ -33,6 +43,7 @@ def test_it_equals_museval_with_its_silent_windows(shape):
     assert found.isnan().sum(-1).unique().tolist() == [2 if shape[-1] > 2000 else 0]
 
 
+@each_solver
 def test_real_stereo_stems_with_a_codecs_low_pass():
     references = stereo_stems()
     estimates = masked(references)
@@ -57,6 +68,7 @@ def stems(data):
     ],
     ids=["mono", "mono as stereo", "a silent channel", "a bass under 5 kHz", "a low-pass"],
 )
+@each_solver
 def test_nearly_singular_real_stems(stems, change):
     references = change(stems)
     estimates = masked(references)
@@ -69,6 +81,7 @@ def test_a_panned_mono_stem_scores_as_the_mono_one_where_museval_fits_rounding_e
 
 
 @pytest.mark.parametrize("kind", ["empty bands", "a tone", "a delayed copy", "twins", "shorter than the filters"])
+@each_solver
 def test_singular_references_give_finite_figures(kind):
     noise = torch.randn(2, 1, 30000)
     references = {
@@ -112,6 +125,7 @@ def test_correlations_do_not_depend_on_how_the_song_is_cut():
         assert_near(found, expected, 1e-8)
 
 
+@each_solver
 def test_the_solver_equals_least_squares_on_delayed_copies():
     inputs, targets, lags = torch.randn(3, 200).double().cumsum(-1), torch.randn(2, 200).double(), 7
     delayed = torch.stack([torch.nn.functional.pad(inputs, (lag, lags - 1 - lag)) for lag in range(lags)])
@@ -132,10 +146,11 @@ def test_it_stays_on_a_device_whose_values_cannot_be_read(device, monkeypatch):
     assert {(part.device.type, part.shape) for part in found} == {(device, (3, 2, 2))}
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
-def test_cuda_equals_the_cpu():
-    references, estimates = noisy_sources(3, 2, 2, 9000)
-    assert_near(ours(references.cuda(), estimates.cuda(), 2000).cpu(), ours(references, estimates, 2000))
+def test_a_gpu_takes_few_calls():
+    x = torch.empty(4, 2, 30 * 44100, device="meta")
+    with Traffic() as traffic:
+        bss_eval(x, x, sample_rate=44100)
+    assert 50 < traffic.launches < 300
 
 
 @pytest.mark.parametrize(

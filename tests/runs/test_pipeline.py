@@ -16,6 +16,7 @@ from torch_hpss.audio import writing
 from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.evaluation.onsets import tally
 from torch_hpss.formats import manifest
+from torch_hpss.host import resources
 from torch_hpss.runs import names, pipeline
 from torch_hpss.runs.pipeline import Pipeline, thread_count
 
@@ -91,22 +92,32 @@ def test_an_error_travels_to_its_own_writer_and_a_writers_own_ends_the_run():
     assert (seen, threading.active_count()) == ([[0], "unreadable", [2]], threads)
 
 
-def test_threads_follow_the_cores(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(12), raising=False)
-    assert (thread_count("readers", None), thread_count("readers", 20)) == (8, 20)
+def test_threads_follow_the_cores_and_the_memory(monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(48), raising=False)
+    monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 2**26, "SC_PAGE_SIZE": 4096}.get)
+    monkeypatch.setattr(resources, "_GROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
+    assert (thread_count("readers", None), thread_count("readers", 20)) == (48, 20)
+    (tmp_path / "job/step").mkdir(parents=True)
+    files = {"membership": "0::/job/step\n", "job/step/cpu.max": "max 100000", "job/step/memory.max": "max"}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    for name, text, count in [("cpu.max", "1950000 100000", 20), ("job/memory.max", str(12 * 2**30), 12)]:
+        (tmp_path / name).write_text(text)
+        assert thread_count("readers", None) == count
     monkeypatch.setenv("WORLD_SIZE", "4")
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
     assert thread_count("readers", None) == 3
 
 
-def limit_memory(monkeypatch, owner, name, samples):
+def limit_memory(monkeypatch, owner, name, samples, error=None):
     """Make a method run out of memory on more than `samples`. Gives the list of sizes that it refuses."""
     real, refused = getattr(owner, name), []
 
     def limited(self, x, *arguments, **options):
         if x.numel() > samples:
             refused.append(x.numel())
-            raise torch.OutOfMemoryError("CUDA out of memory")
+            raise error or torch.OutOfMemoryError("CUDA out of memory")
         return real(self, x, *arguments, **options)
 
     monkeypatch.setattr(owner, name, limited)
@@ -142,6 +153,14 @@ def test_a_demixing_is_estimated_on_less_when_memory_is_short(tmp_path, monkeypa
     outcome = jobs.separate(write(tmp_path / "x.wav", x), tmp_path / "out", method="auxiva", options={"n_iter": 3})
     assert "estimated on 32,000 samples only" in outcome.warnings[0]
     assert_near(sum(map(read, (tmp_path / "out/x").iterdir())), x)
+
+
+def test_a_batch_is_halved_when_cufft_lacks_the_memory_for_a_plan(tmp_path, monkeypatch):
+    for index in range(4):
+        write(tmp_path / f"in/{index}.wav", song(0.5))
+    refused = limit_memory(monkeypatch, FilterHPSS, "forward", 4000, RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR"))
+    outcome = jobs.separate(tmp_path / "in", tmp_path / "out", method="filter")
+    assert (outcome.done, outcome.failures, refused[:2]) == (4, [], [16000, 8000])
 
 
 def test_a_file_fails_alone_if_no_chunk_fits(tmp_path, monkeypatch):

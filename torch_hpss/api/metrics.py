@@ -16,8 +16,8 @@ from ..ops.losses import paired_parts
 from ..ops.precision import float64_device
 
 _MOST_ROWS = 64
-_UNKNOWNS_AT_ONCE = 2**10
-"""The solver keeps 1 MB for each pair of channels of each item, so a GPU takes about a gigabyte's worth."""
+_UNKNOWNS_AT_ONCE = 2**8
+"""The solver keeps 4 MB for each pair of channels of each item, so a GPU takes about a gigabyte's worth."""
 
 
 def museval_sdr(

@@ -55,10 +55,11 @@ class Seekable(Source):
 
     def pieces(self, spans: Iterable[slice]) -> Iterator[Tensor]:
         with self.opened() as file:
+            dtype = "int16" if file.subtype == "PCM_16" else "float32"  # libsndfile is slow to convert the commonest
             for span in spans:
                 if span.start != file.tell() and span.start < span.stop:
                     file.seek(span.start)
-                yield self.checked(file.read(span.stop - span.start, "float32", always_2d=True), span)
+                yield self.checked(file.read(span.stop - span.start, dtype, always_2d=True), span)
 
 
 def open_in_place(origin: Origin, stream: Stream) -> Source | None:

@@ -44,9 +44,11 @@ class Source:
         return HPSSError(f"{self.path}: {cause}")
 
     def checked(self, frames: np.ndarray, span: slice) -> Tensor:
-        """The (time, channel) samples that a decoder gave for `span`, as a piece."""
+        """The (time, channel) samples that a decoder gave for `span`, as a piece. They may be 16-bit integers."""
         if len(frames) < span.stop - span.start:
             raise self.fail(f"truncated: it promises {self.length} samples but ends at {span.start + len(frames)}")
+        if frames.dtype == np.int16:
+            return torch.from_numpy(np.multiply(frames.T, np.float32(2**-15), order="C"))
         if not np.isfinite(frames).all():
             first = span.start + int(np.isfinite(frames).all(1).argmin())
             raise self.fail(f"holds NaN or infinite samples, the first at {first / self.rate:.3f} s")

@@ -21,6 +21,7 @@ from . import mp3_writing
 from .tags import IN_LIBSNDFILE
 
 RIFF_LIMIT = 2**32 - 2**16
+_BLOCK_SAMPLES = 2**18
 _FULL_SCALE, _MP3_HEADROOM = 1 - 2**-15, 0.97
 
 Tags = Mapping[str, str]
@@ -80,13 +81,21 @@ def _write(
             setattr(file, IN_LIBSNDFILE[name], tags[name])
         for piece in pieces:
             for file, samples in zip(files, piece, strict=True):
-                frames = samples.numpy().T
-                low, high = float(frames.min()), float(frames.max())
-                if not high - low < float("inf"):
-                    raise HPSSError("the result is too loud for 32-bit float")
-                lowest, highest = min(lowest, low), max(highest, high)
-                file.write(frames)
+                for frames in _interleaved(samples.numpy()):
+                    low, high = float(frames.min()), float(frames.max())
+                    if not high - low < float("inf"):
+                        raise HPSSError("the result is too loud for 32-bit float")
+                    lowest, highest = min(lowest, low), max(highest, high)
+                    file.write(frames)
     return lowest, highest
+
+
+def _interleaved(samples: np.ndarray) -> Iterator[np.ndarray]:
+    """(channel, time) as (time, channel) blocks that fit the cache. A copy by channels is four times as quick."""
+    size = max(1, _BLOCK_SAMPLES // len(samples))
+    for start in range(0, samples.shape[1], size):
+        block = samples[:, start : start + size]
+        yield block.T if block.T.flags.c_contiguous else np.stack(list(block), 1)
 
 
 def write_stems(

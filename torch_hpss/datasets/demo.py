@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..drums.seeds import synthesise_drum
 from ..host.process import on_cpu_by_default
-from .songs import Stems
+from .stems import Stems
 
 BEAT_SECONDS = 0.5
 _CHORDS = ((57, 60, 64), (53, 57, 60), (55, 60, 64), (55, 59, 62))

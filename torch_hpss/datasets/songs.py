@@ -6,16 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import torch
-from torch import Tensor
-
 from ..audio.discovery import LOSSLESS, Folders, list_audio
 from ..audio.origins import is_dead_link, why_dead
 from ..audio.reading import open_audio
 from ..ops.checks import HPSSError
 from .catalogues import Layout, layout_of, listed_stems
 from .parts import Parts, StemFile, choose_parts
-from .stem_names import DRUMS, FOUR_STEMS, MIXTURE, label_of, name_a_band
+from .stem_names import FOUR_STEMS, MIXTURE, label_of, name_a_band
+from .stems import Stems
 from .subsets import MUSDB18_VALIDATION, subset_of
 
 _PACKED = ".stem.mp4"
@@ -24,24 +22,6 @@ _MEDLEYDB = (
     "it is laid out as MedleyDB, which is not read: its stems are numbered, and its mixes are not their sums. For each "
     "song, put the stems in a folder under their instruments' names, such as drums.wav, with no mixture"
 )
-
-
-@dataclass(frozen=True)
-class Stems:
-    """A song in memory. Every tensor is (channel, time), of one shape."""
-
-    rate: int
-    mixture: Tensor
-    stems: dict[str, Tensor]
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def percussive(self) -> Tensor:
-        return self.stems[DRUMS]
-
-    @property
-    def harmonic(self) -> Tensor:
-        return sum((x for name, x in self.stems.items() if name != DRUMS), torch.zeros_like(self.mixture))
 
 
 @dataclass(frozen=True)

@@ -43,11 +43,12 @@ class Correlations:
         """The last TAPS samples of the references."""
 
     def add(self, references: Tensor, estimates: Tensor) -> None:
+        """If it fails, nothing has been added, and it may be called again on another device."""
+        spectra = [x.to(references.device) for x in self._spectra]
+        past = references.new_zeros(*references.shape[:-1], TAPS) if self._past is None else self._past.to(references)
         block, rows = _TRANSFORM - TAPS, references.shape[1] * references.shape[2]
         size = max(8, block_elements(references, _CACHED_SAMPLES) // (len(references) * rows * block)) * block
         for true, estimate in zip(references.split(size, -1), estimates.split(size, -1)):
-            past = true.new_zeros(*true.shape[:-1], TAPS) if self._past is None else self._past
-            self._past = torch.cat([past, true[..., -TAPS:]], -1)[..., -TAPS:]
             both = pad(torch.cat([true, estimate], 1), (0, -true.shape[-1] % block))
             blocks = both.flatten(1, 2).unflatten(-1, (-1, block))
             tails = torch.cat([past.flatten(1, 2)[:, :, None], blocks[:, :rows, :-1, -TAPS:]], 2)
@@ -56,12 +57,14 @@ class Correlations:
                 _by_frequency(pad(blocks[..., :TAPS], (TAPS, 0)), 2 * TAPS),
             )
             found = [whole[:, :, :rows].conj() @ whole.mT, _by_frequency(tails, 2 * TAPS).conj() @ heads.mT]
-            self._spectra = [new.add_(old) for new, old in zip(found, self._spectra)] or found
+            spectra = [new.add_(old) for new, old in zip(found, spectra)] or found
+            past = torch.cat([past, true[..., -TAPS:]], -1)[..., -TAPS:]
+        self._spectra, self._past = spectra, past
 
-    def filters(self) -> Filters:
+    def filters(self, device: torch.device | None = None) -> Filters:
         assert self._past is not None
         items, sources, channels, _ = self._past.shape
-        within, across = (torch.fft.irfft(spectra, dim=1)[:, :TAPS] for spectra in self._spectra)
+        within, across = (torch.fft.irfft(spectra.to(device), dim=1)[:, :TAPS] for spectra in self._spectra)
         among, towards = (within + across).chunk(2, -1)
 
         def own(x: Tensor) -> Tensor:
@@ -76,10 +79,8 @@ class Ratios:
     """The second pass, for windows of `window` samples. As in museval, a window is filtered with silence around it."""
 
     def __init__(self, filters: Filters, window: int) -> None:
-        from scipy.fft import next_fast_len
-
         self._window = window
-        self._size = 2 * next_fast_len((window + TAPS) // 2, real=True)  # even, as `_energy` needs
+        self._size = 2 * _quick_size((window + TAPS) // 2)  # even, as `_energy` needs
         self._own, self._joint = (torch.fft.rfft(x, self._size) for x in filters)
 
     def __call__(self, references: Tensor, estimates: Tensor) -> Tensor:
@@ -91,10 +92,17 @@ class Ratios:
     def _of_windows(self, references: Tensor, estimates: Tensor) -> Tensor:
         """(windows, item, source, channel, time) to (3, windows, item, source)."""
         true, estimate = (torch.fft.rfft(x.double(), self._size) for x in (references, estimates))
-        own, joint = _filtered(true, self._own), _filtered(true.flatten(2, 3), self._joint).view_as(true)
+        own = _filtered(true, self._own.to(true.device))
+        joint = _filtered(true.flatten(2, 3), self._joint.to(true.device)).view_as(true)
         signals = _energy(true), _energy(own), _energy(joint)
         errors = _energy(true.sub_(own)), _energy(own.sub_(joint)), _energy(joint.sub_(estimate))
         return 10 * (torch.stack(signals) / torch.stack(errors)).log10()
+
+
+def _quick_size(least: int) -> int:
+    """The first size from `least` on with no prime factor above 5."""
+    odd_parts = (3**threes * 5**fives for threes in range(14) for fives in range(10))
+    return min(odd << ((least - 1) // odd).bit_length() for odd in odd_parts)
 
 
 def _by_frequency(blocks: Tensor, size: int) -> Tensor:

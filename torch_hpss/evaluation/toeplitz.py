@@ -1,7 +1,7 @@
 """Least-squares filters from correlations, whose equations are block Toeplitz.
 
 The Schur algorithm factors them as accurately as Cholesky's does, with work that grows as the square of the lags and
-not as their cube. All is float64.
+not as their cube. But it takes a step for each lag, so a GPU factors the whole matrix at once. All is float64.
 """
 
 import torch
@@ -14,6 +14,8 @@ _REPEATED = 1e-12
 _LOADINGS = (0.0, 1e-14, 1e-12, 1e-10, 1e-6)
 """White noise to assume, as a share of each signal's energy. Codecs leave bands at 1e-13, so the least that works is
 used."""
+_MOST_UNKNOWNS_AT_ONCE = 2**13
+"""Their matrix and its factor take a gigabyte."""
 
 
 def least_squares_filters(among: Tensor, towards: Tensor) -> Tensor:
@@ -31,9 +33,11 @@ def least_squares_filters(among: Tensor, towards: Tensor) -> Tensor:
     among, towards = among * gains * gains.mT, towards * gains
     among[:, 0] += torch.diag_embed(~is_used)
 
+    solve = _solve_at_once if is_solved_at_once(among) else _solve_by_lags
+
     def solved(loadings: tuple[float, ...]) -> Tensor:
         loaded = torch.cat([among[:, :1] + loadings[0] * identity, among[:, 1:]], 1)
-        filters, failed = _solve(loaded.flatten(1, 2), towards.flatten(1, 2))
+        filters, failed = solve(loaded.flatten(1, 2), towards.flatten(1, 2))
         if len(loadings) == 1 or not has_values(failed) or failed.is_meta or not failed.any():
             return filters
         return torch.where(failed[:, None, None], solved(loadings[1:]), filters)
@@ -41,7 +45,23 @@ def least_squares_filters(among: Tensor, towards: Tensor) -> Tensor:
     return solved(_LOADINGS).view_as(towards) * gains
 
 
-def _solve(columns: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+def is_solved_at_once(among: Tensor) -> bool:
+    return not among.is_cpu and among.shape[1] * among.shape[2] <= _MOST_UNKNOWNS_AT_ONCE
+
+
+def _solve_at_once(columns: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """As `_solve_by_lags`, by a Cholesky factor."""
+    blocks = columns.unflatten(1, (-1, columns.shape[-1]))
+    # Block (i, j) is that of lag i - j. A factor reads only the lower triangle, so the upper one may hold anything.
+    lags = torch.arange(blocks.shape[1], device=blocks.device)
+    matrix = blocks[:, (lags[:, None] - lags).abs()].transpose(2, 3).flatten(3).flatten(1, 2)
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    halfway = torch.linalg.solve_triangular(factor, right, upper=False)
+    solution = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
+    return solution, (info != 0) | ~solution.isfinite().flatten(1).all(1)
+
+
+def _solve_by_lags(columns: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """The solution, and for each item whether rounding has made its matrix indefinite.
 
     `columns`, (item, lag * input, input), are the matrix's first. Taking several lags a step would be quicker, but

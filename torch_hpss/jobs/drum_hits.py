@@ -77,7 +77,7 @@ def drums(
         tempo: Write `drums.mid` with this many beats a minute, so that it lines up in a project of that tempo.
         include: In folders, take only names that match a pattern such as "mixture.*".
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
-        readers, writers: Threads that read and that write. By default one of each for a core, up to 8.
+        readers, writers: Threads that read and that write. By default one of each for a core.
         overwrite: Replace files in `out` that this package did not write.
         progress: Called with `(done, total, message)` events, possibly from another thread.
 

@@ -1,14 +1,16 @@
 """Long audio in chunks, each with enough of its surroundings that the result is that of the whole."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from ..audio.sources import Source
 from ..kernels.backends import is_out_of_memory
 from ..ops.blocks import spans
 from .devices import Capacity
+
+if TYPE_CHECKING:  # `doctor` uses this module where NumPy may be missing
+    from ..audio.sources import Source
 
 T = TypeVar("T")
 _SMALLEST_CORE = 1024
@@ -31,16 +33,20 @@ class Chunk(NamedTuple):
         span = slice(start, min(self.span.stop, core.stop + context))
         return Chunk(core, span, self.samples[..., span.start - self.span.start : span.stop - self.span.start])
 
+    @property
+    def core_in_span(self) -> slice:
+        return slice(self.core.start - self.span.start, self.core.stop - self.span.start)
+
     def trim(self, result: Tensor) -> Tensor:
         """The core's share of a result for the whole span."""
-        return result[..., self.core.start - self.span.start : self.core.stop - self.span.start]
+        return result[..., self.core_in_span]
 
 
 def widened(cores: Sequence[slice], margin: int, length: int) -> list[slice]:
     return [slice(max(0, core.start - margin), min(length, core.stop + margin)) for core in cores]
 
 
-def read_chunks(source: Source, cores: Sequence[slice], margin: int) -> Iterator[Chunk]:
+def read_chunks(source: "Source", cores: Sequence[slice], margin: int) -> Iterator[Chunk]:
     wide = widened(cores, margin, source.length)
     return map(Chunk, cores, wide, source.pieces(wide))
 

@@ -5,7 +5,6 @@ series of values, so a long one is never held whole, and an error travels with i
 the samples in their tensors.
 """
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
@@ -14,9 +13,11 @@ from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
+from ..host.resources import usable_cores, usable_memory
 from ..host.threads import Threads
 from ..ops import checks
 from ..ops.checks import HPSSError
+from .courier import Parcel
 from .outcome import UsageError
 from .team import place
 
@@ -24,16 +25,18 @@ T = TypeVar("T")
 
 SONG_SAMPLES = 24_000_000
 """What one reader may hold, about 4.5 minutes of stereo. A writer may hold the two parts of that."""
-MAX_THREADS, _USUAL_THREADS = 256, 8
+MAX_THREADS = 256
+_BYTES_A_PAIR = 2**30
+"""Of the memory, for each reader and writer. Together they hold up to 600 MB."""
 _MOST_INPUTS = 2048
 """How many inputs may wait to be computed, or to be written."""
 
 
 def thread_count(name: str, given: int | None) -> int:
-    """`given`, or else one for each of this process's cores, up to 8."""
+    """`given`, or else one for each of this process's cores, as far as its memory allows."""
     if given is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return min(_USUAL_THREADS, max(1, cores // place().local_size))
+        most = min(usable_cores(), usable_memory() // _BYTES_A_PAIR)
+        return min(MAX_THREADS, max(1, most // place().local_size))
     try:
         return checks.check_int(name, given, 1, MAX_THREADS)
     except HPSSError as error:
@@ -43,6 +46,8 @@ def thread_count(name: str, given: int | None) -> int:
 def _samples_in(value: Any) -> int:
     if isinstance(value, Tensor):
         return value.numel()
+    if isinstance(value, Parcel):
+        return value.part_count * value.mixture.numel()
     members = value.values() if isinstance(value, Mapping) else value if isinstance(value, tuple | list) else ()
     return sum(map(_samples_in, members))
 

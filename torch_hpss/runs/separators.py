@@ -1,7 +1,8 @@
 """Running any separating layer over one file's chunks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -12,8 +13,10 @@ from ..bss.spatial import SpatialSeparator
 from ..hpss.streaming.layer import StreamingHPSS
 from ..kernels.backends import is_out_of_memory
 from ..models.wrapping import WrappedModel
+from ..ops.blocks import spans
 from ..ops.layer import Separator
 from .chunks import Chunk, within_memory
+from .courier import Courier, Parcel
 from .devices import Capacity
 
 _EXCERPTS = 6
@@ -28,11 +31,21 @@ def reach_of(layer: Separator) -> tuple[int, int]:
     return layer.context or 0, layer.stride
 
 
-def refuse_models_nan(layer: Separator, mixture: Tensor, parts: Sequence[Tensor]) -> None:
-    """A wrapped model on a GPU is checked here, once its parts are on the CPU."""
-    for model in (module for module in layer.modules() if isinstance(module, WrappedModel)):
-        for part in parts:
-            model.refuse_nan(mixture, part)
+def pieces_in(parcels: Iterable[Parcel], layer: Separator, size: int = 2**62) -> Iterator[list[Tensor]]:
+    """The parts that `layer` made, up to `size` samples at a time. A wrapped model on a GPU is checked here."""
+    models = [module for module in layer.modules() if isinstance(module, WrappedModel)]
+    for parcel in parcels:
+        for span in spans(parcel.mixture.shape[-1], size):
+            parts = parcel.open(span)
+            for model, part in product(models, parts):
+                model.refuse_nan(parcel.mixture, part)
+            yield parts
+
+
+def parts_in(parcels: Iterable[Parcel], layer: Separator) -> list[Tensor]:
+    """Those pieces, joined."""
+    pieces = list(pieces_in(parcels, layer))
+    return pieces[0] if len(pieces) == 1 else [torch.cat(part, -1) for part in zip(*pieces)]
 
 
 def excerpt(source: Source, max_samples: int) -> Tensor:
@@ -58,21 +71,22 @@ class ChunkedSeparator:
         self, layer: Separator, capacity: Capacity, sample: Tensor | None, warn: Callable[[str], object]
     ) -> None:
         self._layer, self._capacity, self._reach = layer, capacity, reach_of(layer)
-        self._work: Callable[[Chunk], Sequence[Tensor]] = partial(self._apply, layer)
+        self._work: Callable[[Chunk], Parcel] = partial(self._apply, layer)
         if isinstance(layer, StreamingHPSS):
-            self._work = _Feeder(layer, capacity.device)
+            self._work = _Feeder(layer, capacity.courier)
         elif isinstance(layer, SpatialSeparator) and sample is not None:
             self._work = partial(self._apply, self._demixer(layer, sample, warn))
 
     def __call__(self, chunk: Chunk) -> list[Tensor]:
         """The parts of the chunk's core, on the CPU."""
-        results = within_memory(self._work, chunk, self._capacity, *self._reach)
-        return list(results[0]) if len(results) == 1 else [torch.cat(part, -1) for part in zip(*results)]
+        return parts_in(self.start(chunk), self._layer)
 
-    def _apply(self, run: Callable[[Tensor], Sequence[Tensor]], chunk: Chunk) -> list[Tensor]:
-        parts = [chunk.trim(part).cpu() for part in run(chunk.samples.to(self._capacity.device))]
-        refuse_models_nan(self._layer, chunk.samples, parts)
-        return parts
+    def start(self, chunk: Chunk) -> list[Parcel]:
+        """The same for `parts_in`, without waiting for a GPU."""
+        return within_memory(self._work, chunk, self._capacity, *self._reach)
+
+    def _apply(self, run: Callable[[Tensor], Sequence[Tensor]], chunk: Chunk) -> Parcel:
+        return self._capacity.courier.run(run, chunk.samples, chunk.core_in_span)
 
     def _demixer(
         self, layer: SpatialSeparator, sample: Tensor, warn: Callable[[str], object]
@@ -95,15 +109,15 @@ class ChunkedSeparator:
 class _Feeder:
     """A streaming layer remembers the past, so it hears each sample once, `latency` samples ahead of the core."""
 
-    def __init__(self, layer: StreamingHPSS, device: torch.device) -> None:
-        self._layer, self._device = layer, device
+    def __init__(self, layer: StreamingHPSS, courier: Courier) -> None:
+        self._layer, self._courier = layer, courier
         self._fed: int | None = None
         layer.reset()
 
-    def __call__(self, chunk: Chunk) -> list[Tensor]:
+    def __call__(self, chunk: Chunk) -> Parcel:
         start, stop = chunk.span.start if self._fed is None else self._fed, chunk.core.stop + self._layer.latency
         block = chunk.samples[:, start - chunk.span.start : stop - chunk.span.start]
         block = torch.nn.functional.pad(block, (0, stop - start - block.shape[-1]))  # silence after the file's end
-        parts = self._layer.process(block.to(self._device))
+        parcel = self._courier.run(self._layer.process, block, slice(chunk.core.start - chunk.core.stop, None))
         self._fed = stop
-        return [part[:, chunk.core.start - chunk.core.stop :].cpu() for part in parts]
+        return parcel

@@ -80,7 +80,7 @@ def evaluate(
         room: Mix the stems through a room first: "simulated", or two impulse response files, the harmonic source's and
             the drums'.
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
-        readers, writers: Threads that read and that write. By default one of each for a core, up to 8.
+        readers, writers: Threads that read and that write. By default one of each for a core.
         overwrite: Replace files in `out` that this package did not write.
         progress: Called with `(done, total, message)` events, possibly from another thread.
 

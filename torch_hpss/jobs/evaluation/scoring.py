@@ -14,6 +14,7 @@ from ...evaluation.bss_eval import METRICS, Correlations, Ratios
 from ...evaluation.scores import SongScores, finite
 from ...evaluation.sdr import Windows, stem_overlaps, whole_energies
 from ...runs.config import EvaluateSection
+from ...runs.devices import Capacity
 from ...runs.variants import Variant
 from .candidates import Candidate
 from .trials import Block, Trial
@@ -22,8 +23,8 @@ from .trials import Block, Trial
 class _GroupScorer:
     """SDR needs only energies. ISR, SIR and SAR need a second pass; museval and a room's measure, the whole song."""
 
-    def __init__(self, group: Group, window: int, section: EvaluateSection) -> None:
-        self.group, self._window, self._section = group, window, section
+    def __init__(self, group: Group, window: int, section: EvaluateSection, capacity: Capacity) -> None:
+        self.group, self._window, self._section, self._aside = group, window, section, capacity.aside
         self._windows: Windows | None = None
         self._energies = torch.zeros(2, len(group), dtype=torch.float64)
         self._kept: list[Tensor] = []
@@ -32,24 +33,31 @@ class _GroupScorer:
         self._ratios = torch.zeros(len(METRICS), len(group), 0, dtype=torch.float64)
 
     def add(self, references: Tensor, estimates: Tensor) -> None:
-        windows = Windows.of(references, estimates, self._window)
+        windows, energies = self._aside(self._energies_of, references, estimates)
         # Joined as they come: small tensors kept from every block would pin the heap between the large ones.
         self._windows = windows if self._windows is None else self._windows.then(windows)
-        self._energies += whole_energies(references, estimates, windows, self._window)
+        self._energies += energies
         if self._section.museval or self._section.room:
             self._kept.append(torch.stack([references, estimates]))
         elif self._section.bss_eval:
-            self._correlations.add(references[None], estimates[None])
+            self._aside(self._correlations.add, references[None], estimates[None])
 
     def add_again(self, references: Tensor, estimates: Tensor) -> None:
-        self._second_pass = self._second_pass or Ratios(self._correlations.filters(), self._window)
-        self._ratios = torch.cat([self._ratios, self._second_pass(references[None], estimates[None])[:, 0]], -1)
+        self._ratios = torch.cat([self._ratios, self._aside(self._ratios_of, references, estimates)], -1)
+
+    def _energies_of(self, references: Tensor, estimates: Tensor) -> tuple[Windows, Tensor]:
+        windows = Windows.of(references, estimates, self._window)
+        return windows, whole_energies(references, estimates, windows, self._window)
+
+    def _ratios_of(self, references: Tensor, estimates: Tensor) -> Tensor:
+        self._second_pass = self._second_pass or Ratios(self._correlations.filters(references.device), self._window)
+        return self._second_pass(references[None], estimates[None])[:, 0]
 
     def finish(self, scores: SongScores, trial: Trial) -> None:
         assert self._windows is not None
         whole = torch.cat(self._kept, -1) if self._kept else None
         if whole is not None and self._section.room:
-            scores.add_room(whole[0], whole[1], trial.parts.mixture.read())
+            self._aside(scores.add_room, whole[0], whole[1], trial.parts.mixture.read())
             return
         heard = list(range(len(self.group)))
         if self._section.stems:  # or one silent stem would leave all the others without a score
@@ -75,7 +83,7 @@ class Scorer:
     def __init__(self, candidate: Candidate, trial: Trial, section: EvaluateSection) -> None:
         self._candidate, self._trial, self._section = candidate, trial, section
         self._report, window = trial.reports[candidate.label], min(trial.rate, trial.length)
-        self._groups = [_GroupScorer(group, window, section) for group in self._report.groups]
+        self._groups = [_GroupScorer(group, window, section, trial.capacity) for group in self._report.groups]
         self._spools: dict[str, Spool] = {}
         """A method's estimates, which wait in temporary files for the second pass."""
         self._overlaps: Tensor | None = None

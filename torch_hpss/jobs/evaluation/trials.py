@@ -25,9 +25,10 @@ from ...ops.blocks import spans
 from ...ops.layer import Separator
 from ...runs.chunks import Chunk, read_chunks
 from ...runs.config import EvaluateSection
+from ...runs.courier import Parcel
 from ...runs.devices import Capacity
 from ...runs.methods import DEFAULT_METHOD
-from ...runs.separators import ChunkedSeparator, excerpt, reach_of
+from ...runs.separators import ChunkedSeparator, excerpt, parts_in, reach_of
 from ...runs.variants import Variant
 from .candidates import Candidate
 from .room import Room
@@ -43,11 +44,20 @@ _LABELS = {"harmonic": HARMONIC, "percussive": DRUMS, "vocal": VOCALS}
 _TWO_PARTS = [HARMONIC, DRUMS]
 
 
+class _Coming(NamedTuple):
+    """An estimate that may still be on its way from the device."""
+
+    parcels: list[Parcel]
+    layer: Separator
+    labels: Sequence[str | None]
+
+
 class Block(NamedTuple):
     mixture: Chunk
     stems: dict[str, Chunk]
-    estimates: dict[str, Estimate | Exception]
+    estimates: dict[str, Estimate | _Coming | Exception]
     """For the core, by candidate."""
+    capacity: Capacity
 
     def true_stems(self) -> dict[str, Tensor]:
         """For the core."""
@@ -64,9 +74,13 @@ class Block(NamedTuple):
             if not of_stems:
                 drums = stems.pop(DRUMS)
                 stems = {HARMONIC: torch.stack(list(stems.values())).sum(0), DRUMS: drums}
-            return {label: mixture.trim(x) for label, x in ideal_mask(mixture.samples, stems).items()}
+            return {
+                label: mixture.trim(x) for label, x in self.capacity.aside(ideal_mask, mixture.samples, stems).items()
+            }
         if isinstance(estimate := self.estimates[candidate.label], Exception):
             raise estimate
+        if isinstance(estimate, _Coming):
+            return _labelled(estimate.labels, parts_in(estimate.parcels, estimate.layer))
         return estimate
 
 
@@ -93,7 +107,7 @@ class Trial:
         room: Room | None,
         capacity: Capacity,
     ) -> None:
-        self._room, self._capacity, self._of_stems = room, capacity, section.stems
+        self._room, self.capacity, self._of_stems = room, capacity, section.stems
         opened = song.open(room.section.sample_rate if room else section.sample_rate, by_name=section.stems)
         self.parts = room.record(opened) if room else opened
         self.rate, self.length = self.parts.mixture.rate, self.parts.mixture.length
@@ -119,7 +133,7 @@ class Trial:
 
     def cores(self) -> list[slice]:
         """Stretches of whole one-second windows, the last with what is left. A room's measure takes all at once."""
-        budget = BLOCK_SAMPLES.get(self._capacity.device.type, BLOCK_SAMPLES["other"]) // self.parts.mixture.channels
+        budget = BLOCK_SAMPLES.get(self.capacity.device.type, BLOCK_SAMPLES["other"]) // self.parts.mixture.channels
         windows = spans(self.length // self.rate, max(budget, 4 * self._margin()) // self.rate)
         starts = [0] if self._room or not windows else [window.start * self.rate for window in windows]
         return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], self.length])]
@@ -130,7 +144,8 @@ class Trial:
         stored = {label: _stored_estimates(parts, cores) for label, parts in self._stored.items()}
         for mixture in read_chunks(self.parts.mixture, cores, self._margin()):
             estimates = {label: self._next_of(label, pieces) for label, pieces in stored.items()}
-            yield Block(mixture, {label: next(chunks) for label, chunks in stems.items()}, self._failed | estimates)
+            true_stems = {label: next(chunks) for label, chunks in stems.items()}
+            yield Block(mixture, true_stems, {**self._failed, **estimates}, self.capacity)
 
     def separate(self, blocks: Iterator[Block]) -> Iterator[Block]:
         """`blocks`, with the estimates of our own methods added."""
@@ -141,7 +156,9 @@ class Trial:
                 try:
                     if label not in failed:
                         separators[label] = separators.get(label) or self._separator(label, layer)
-                        block.estimates[label] = _labelled(self._labels[label], separators[label](block.mixture))
+                        block.estimates[label] = _Coming(
+                            separators[label].start(block.mixture), layer, self._labels[label]
+                        )
                 except Exception as error:
                     failed[label] = error.with_traceback(None)  # which would hold the device's memory
             block.estimates.update(failed)
@@ -156,7 +173,7 @@ class Trial:
             return
         labels: Sequence[str | None] = list(self.parts.stems) if self._of_stems else _TWO_PARTS
         if source is not None:
-            layer = source.layer(self.rate, self.parts.mixture.channels, self._capacity.device)
+            layer = source.layer(self.rate, self.parts.mixture.channels, self.capacity.device)
             labels = [_LABELS.get(part) for part in layer.result._fields]
             if self._of_stems:  # without sources of its own, a method gives the drums and the rest
                 labels = [HARMONIC if x == VOCALS else x for x in labels]
@@ -185,7 +202,7 @@ class Trial:
     def _separator(self, label: str, layer: Separator) -> ChunkedSeparator:
         if isinstance(layer, SpatialSeparator):
             layer.callback = self._convergence_recorder(layer, self.reports[label].convergence) or layer.callback
-        return ChunkedSeparator(layer, self._capacity, self._sample, self.reports[label].notes.append)
+        return ChunkedSeparator(layer, self.capacity, self._sample, self.reports[label].notes.append)
 
     def _convergence_recorder(self, layer: SpatialSeparator, curve: list[list[float]]) -> Any:
         if not (every := self._room and self._room.section.convergence_every):
@@ -195,7 +212,7 @@ class Trial:
 
         def record(index: int, demixing: Demixing) -> None:
             if index == 0 or (index + 1) % every == 0:
-                parts = torch.stack(layer.demix(mixture.to(self._capacity.device), demixing)).cpu()[:, 0]
+                parts = torch.stack(layer.demix(mixture.to(self.capacity.device), demixing)).cpu()[:, 0]
                 if (gain := filtered_sdr(truth, parts) - filtered_sdr(truth, mixture[:1])).isfinite().all():
                     curve.append([index + 1, float(gain.mean())])
 

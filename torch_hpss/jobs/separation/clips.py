@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from ...kernels.backends import is_out_of_memory
 from ...ops.layer import Separator
+from ...runs.courier import Parcel
 from ...runs.devices import Capacity
-from ...runs.separators import refuse_models_nan
 
 T = TypeVar("T")
 _BATCH_SAMPLES = {"cpu": 2**19, "other": 2**25}
@@ -24,9 +24,9 @@ class Clip(NamedTuple, Generic[T]):
 
 
 class ClipBatcher(Generic[T]):
-    """Collects clips, and calls `deliver(clip, parts)` for each. `parts` is `None` if it must be done alone."""
+    """Collects clips, and calls `deliver(clip, parcel)` for each. `parcel` is `None` if the clip must be done alone."""
 
-    def __init__(self, capacity: Capacity, deliver: Callable[[Clip[T], list[Tensor] | None], object]) -> None:
+    def __init__(self, capacity: Capacity, deliver: Callable[[Clip[T], Parcel | None], object]) -> None:
         self._capacity, self._deliver = capacity, deliver
         self._waiting: list[Clip[T]] = []
         self._held = 0
@@ -49,9 +49,10 @@ class ClipBatcher(Generic[T]):
     def _separate_all(self, clips: Sequence[Clip[T]]) -> None:
         for group in self._groups(clips):
             limit = self.batch_samples
-            if len(group) > 1 and (parts := self._separate(group)):
+            if len(group) > 1 and (parcel := self._separate(group)):
                 for index, clip in enumerate(group):
-                    self._deliver(clip, [part[index, :, : clip.samples.shape[1]] for part in parts])
+                    place = index, slice(None), slice(clip.samples.shape[1])
+                    self._deliver(clip, parcel._replace(mixture=clip.samples, place=place))
             elif len(group) > 1 and self.batch_samples < limit:
                 self._separate_all(group)
             else:  # alone, a clip can be cut into chunks, and an error names the right file
@@ -74,14 +75,12 @@ class ClipBatcher(Generic[T]):
         if group:
             yield group
 
-    def _separate(self, group: list[Clip[T]]) -> list[Tensor] | None:
+    def _separate(self, group: list[Clip[T]]) -> Parcel | None:
         lengths = [clip.samples.shape[1] for clip in group]
         try:
             batch = torch.stack([pad(clip.samples, (0, lengths[0] - n)) for clip, n in zip(group, lengths)])
-            parts = group[0].layer(batch.to(self._capacity.device), lengths if lengths[-1] < lengths[0] else None)
-            on_cpu = [part.cpu() for part in parts]
-            refuse_models_nan(group[0].layer, batch, on_cpu)
-            return on_cpu
+            ends = lengths if lengths[-1] < lengths[0] else None
+            return self._capacity.courier.run(lambda samples: group[0].layer(samples, ends), batch)
         except Exception as error:
             if is_out_of_memory(error):
                 self._capacity.lower(len(group) * group[0].samples.numel())

@@ -20,6 +20,7 @@ from ...ops.checks import HPSSError, one_of
 from ...ops.layer import Separator
 from ...runs.chunks import Chunk, read_chunks
 from ...runs.config import SeparateSection, load_config
+from ...runs.courier import Parcel
 from ...runs.files import digest
 from ...runs.inputs import as_paths
 from ...runs.methods import DEFAULT_METHOD, Method, choose_methods
@@ -27,7 +28,7 @@ from ...runs.names import Item
 from ...runs.outcome import Outcome, PathLike, Progress, UsageError
 from ...runs.pipeline import Pipeline
 from ...runs.run import Run, open_run
-from ...runs.separators import ChunkedSeparator, excerpt, reach_of
+from ...runs.separators import ChunkedSeparator, excerpt, pieces_in, reach_of
 from ...runs.variants import Variant
 from ...runs.versions import keep_folders_version
 from .clips import Clip, ClipBatcher
@@ -35,6 +36,8 @@ from .clips import Clip, ClipBatcher
 LONG_SAMPLES = 2**22
 """Over all channels: 48 s of stereo at 44.1 kHz. It is the same on every device, and so are the results."""
 _CHUNK_SAMPLES = {"cpu": 2**21, "other": 2**24}
+_WRITTEN_AT_ONCE = 2**17
+"""Samples of a channel. A remainder or a remix of so few stays in the cache."""
 
 
 @on_cpu_by_default
@@ -77,7 +80,7 @@ def separate(
         remix_db: Write one remix in place of the parts, with the percussive part raised by this many dB.
         include: In folders, take only names that match a pattern such as "mixture.*".
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
-        readers, writers: Threads that read and that write. By default one of each for a core, up to 8.
+        readers, writers: Threads that read and that write. By default one of each for a core.
         overwrite: Replace files in `out` that this package did not write.
         progress: Called with `(done, total, message)` events, possibly from another thread.
 
@@ -195,11 +198,15 @@ class _Separating:
         )
         return [warning] if lacks_direction(sample) else []
 
-    def _deliver(self, clip: Clip[_File], parts: list[Tensor] | None) -> None:
-        values = [clip.owner, parts] if parts else self._compute(clip.owner, [Chunk.whole(clip.samples)])
+    def _deliver(self, clip: Clip[_File], parcel: Parcel | None) -> None:
+        values = (
+            [clip.owner._replace(sample=None), parcel]
+            if parcel
+            else self._compute(clip.owner, [Chunk.whole(clip.samples)])
+        )
         self.pipeline.write(partial(self._write, clip.owner.item), values)
 
-    def _compute(self, file: _File, chunks: Iterable[Chunk]) -> Iterator[_File | list[Tensor]]:
+    def _compute(self, file: _File, chunks: Iterable[Chunk]) -> Iterator[_File | Parcel]:
         def warn(message: str) -> None:
             file.warnings.append(f"{file.item.path}: {message}")
 
@@ -207,14 +214,15 @@ class _Separating:
         yield file._replace(sample=None)
         for chunk in chunks:
             with slow_step(f"separating {file.item.path}"):
-                parts = separator(chunk)
+                parcels = separator.start(chunk)
             self.run.tracker.advance([file.item.task], chunk.core.stop / file.shape[1])
-            yield parts
+            yield from parcels
 
     def _write(self, item: Item, values: Iterator[Any]) -> None:
         with self.run.tracker.attempt(item.task, item.path) as stage:
             file: _File = next(values)
             names, form = file.layer.result._fields, self.section.format
+            values = pieces_in(values, file.layer, _WRITTEN_AT_ONCE)
             if self.section.remix_db is not None:
                 lift = 10 ** (self.section.remix_db / 20)
                 names, values = ["remix"], ([sum((parts[0], *parts[2:]), lift * parts[1])] for parts in values)
