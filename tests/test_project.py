@@ -31,6 +31,7 @@ ORDER = [
     "librosa",
     "__init__",
     "jobs",
+    "doctor",
     "cli",
     "__main__",
 ]

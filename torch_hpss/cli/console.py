@@ -46,8 +46,8 @@ Weights = Annotated[
 ]
 Include = Annotated[str | None, typer.Option(metavar="PATTERN", help="In folders, take only names like 'mixture.*'.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files in OUT that this program did not write.")]
-Readers = Annotated[int | None, typer.Option(metavar="N", help="Threads that read. By default one a core, up to 8.")]
-Writers = Annotated[int | None, typer.Option(metavar="N", help="Threads that write. By default one a core, up to 8.")]
+Readers = Annotated[int | None, typer.Option(metavar="N", help="Threads that read. By default one for each core.")]
+Writers = Annotated[int | None, typer.Option(metavar="N", help="Threads that write. By default one for each core.")]
 
 _PIPE = Path("-")
 errors = Console(stderr=True, soft_wrap=True)
