@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 QUICK := $(foreach name,median smoothness streaming options scores configs api,$(wildcard tests/*/test_$(name).py))
+LAYERS := $(addprefix tests/,kernels every_layer hpss bss ops drums doctor runs audio test_stored.py)
 
-.PHONY: demo test quick lint docs notebooks benchmark
+.PHONY: demo test quick test-arm test-floors lint docs notebooks benchmark
 
 demo: .venv/runtime
 	$(BIN)/torch-hpss demo -o out/demo
@@ -12,6 +13,12 @@ test: lint docs
 
 quick: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 $(QUICK)
+
+test-arm:
+	tests/platforms/arm.sh $(ARGS)
+
+test-floors: .venv-floors/ready
+	OMP_NUM_THREADS=1 .venv-floors/bin/pytest -q -n 2 --dist worksteal $(or $(ARGS),$(LAYERS))
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
@@ -43,4 +50,10 @@ $(BIN)/python:
 .venv-py2shpss/ready:
 	$(PYTHON) -m venv .venv-py2shpss
 	.venv-py2shpss/bin/python -m pip install -q "numpy<2" scipy py2shpss
+	touch $@
+
+.venv-floors/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-floors
+	$(PYTHON) tests/platforms/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/python -m pip install -q -c .venv-floors/floors.txt -e . pytest pytest-xdist hypothesis "librosa<0.12" ssspy==0.2.0
 	touch $@
