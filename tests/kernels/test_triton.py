@@ -1,4 +1,4 @@
-"""The GPU kernels: run by Triton's interpreter, compiled for each architecture, and run on a GPU if there is one."""
+"""The GPU kernels: run by Triton's interpreter, and compiled for each architecture. tests/gpu runs them on a GPU."""
 
 import itertools
 import os
@@ -12,7 +12,8 @@ import torch
 from formulas import assert_formulas_agree, assert_gradients_agree, assert_medians_agree, stencil, sums_in_use
 from layers import NAMES, build, noise
 
-from torch_hpss import StreamingHPSS, kernels_in_use, use_kernels
+from torch_hpss import StreamingHPSS, create, kernels_in_use, load, use_kernels
+from torch_hpss.doctor.comparing import agreement_db
 from torch_hpss.kernels import backends, plans, probes, vectors
 from torch_hpss.kernels.chains import chain
 from torch_hpss.kernels.formulas import planned
@@ -60,16 +61,34 @@ def interpret(part):
     print(kernels_in_use(), len(backends._checked))
 
 
+def separate_excerpt(path):
+    """Here the kernels do all the work."""
+    waveform, rate = load(path, offset=5.0, duration=0.05)
+    layer = create("neural", sample_rate=rate).requires_grad_(False)
+    expected = create("neural", sample_rate=rate).double()(waveform.double()).percussive
+    backends.BACKENDS["cpu"] = backends.BACKENDS["cuda"]._replace(self_checking=False)
+    print(agreement_db(layer(waveform).percussive, expected), kernels_in_use())
+
+
+def interpreted(function, argument):
+    """What it prints under Triton's interpreter."""
+    program = f"import test_triton; test_triton.{function.__name__}({str(argument)!r})"
+    paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    settings = os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": paths}
+    return subprocess.check_output([sys.executable, "-W", "error:torch_hpss", "-c", program], env=settings, text=True)
+
+
 @pytest.mark.parametrize("part", ["layouts", "layers"])
 def test_under_the_interpreter(part):
-    command = [sys.executable, "-W", "error:torch_hpss", "-c", f"import test_triton; test_triton.interpret({part!r})"]
-    paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
-    printed = subprocess.check_output(
-        command, env=os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": paths}, text=True
-    )
-    name, checked = printed.split()
+    name, checked = interpreted(interpret, part).split()
     assert name == "triton"
     assert int(checked) > 10
+
+
+def test_the_default_method_separates_a_real_excerpt_under_the_interpreter(data):
+    agreement, name = interpreted(separate_excerpt, data / "songs/Rock/mixture.flac").split()
+    assert name == "triton"
+    assert float(agreement) > 90
 
 
 def compiled(source, target, **options):

@@ -19,6 +19,8 @@ from recipes.drums import recipe as drums
 from recipes.drums.band import gated_bass
 from recipes.drums.labelled import labelled_song
 from recipes.drums.metal import play_metal, play_tambourine
+from recipes.joint import __main__ as joint
+from recipes.joint import clips as joint_clips
 from recipes.live import __main__ as live
 from recipes.live import clips as live_clips
 from recipes.refiner import __main__ as refiner
@@ -236,6 +238,19 @@ def test_the_refiners_recipe_goes_on_from_its_checkpoint(folder, tmp_path, monke
     with safe_open(tmp_path / "refiner.safetensors", "pt") as file:
         assert [step for step, *_ in json.loads(file.metadata()["history"])] == [1, 3]
         assert file.get_tensor("average/stages.0.exit.weight").any()
+
+
+def test_the_joint_recipe_goes_on_from_its_checkpoint_and_trains_both_networks(folder, tmp_path, monkeypatch):
+    for name, count in {"_FIRST_SONGS": 1, "_BATCH_SIZE": 1, "_CLIP_SAMPLES": 2**16}.items():
+        monkeypatch.setattr(joint_clips, name, count)
+    (config := tmp_path / "c.yaml").write_text(f"train: {{corpus: {{validation_songs: 1, held_out: {HELD_OUT}}}}}")
+    for steps in ("1", "3"):
+        joint.main([str(folder), "-o", str(tmp_path), "--config", str(config), "--steps", steps])
+    with safe_open(tmp_path / "checkpoint.safetensors", "pt") as file:
+        assert [step for step, *_ in json.loads(file.metadata()["history"])] == [0, 1, 3]
+    made, start = load_file(tmp_path / "checkpoint.safetensors"), joint.BothStages().state_dict()
+    changed = {key.split(".")[0] for key, x in start.items() if not torch.equal(made[f"joint/{key}"], x.half())}
+    assert changed == {"network", "refiner"}
 
 
 def test_the_live_recipe_goes_on_from_its_checkpoint_and_writes_weights_like_the_shipped_ones(
