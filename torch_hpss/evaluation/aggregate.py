@@ -16,7 +16,7 @@ def centre(values: Sequence[float], statistic: str) -> tuple[float, list[float] 
     if len(data) < 2:
         return float(reduce(data)), None
     random = np.random.default_rng(0)
-    draws = [reduce(random.choice(data, len(data))) for _ in range(1000)]
+    draws = np.concatenate([reduce(random.choice(data, (100, len(data))), axis=1) for _ in range(10)])
     return float(reduce(data)), np.quantile(draws, [0.025, 0.975]).tolist()
 
 

@@ -1,6 +1,7 @@
 """Pictures, drawn without pyplot so that they need no display and share no state."""
 
 import io
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -29,7 +30,7 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=90)
+        figure.savefig(buffer, format="png", dpi=90, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
@@ -40,23 +41,35 @@ def spectrograms(signals: Mapping[str, Tensor], rate: int, hits: Mapping[str, Se
     rows = (hertz * stft.n_fft / rate).round().long().clamp_max(stft.n_fft // 2)
     levels = {name: 10 * (energy(stft.forward(x)).mean(0)[rows] + 1e-20).log10() for name, x in signals.items()}
     top = max(float(level.max()) for level in levels.values())
-    figure = Figure((10, 1.9 * len(signals) + (2.2 if hits else 0.6)), layout="constrained")
-    axes = figure.subplots(len(signals), 1, sharex=True, squeeze=False)[:, 0]
+    # Margins in inches, and few ticks: a layout engine and a logarithmic axis would take most of an evaluation's time.
+    above = 0.7 if hits else 0.3
+    figure = Figure((10, height := (3.1 if hits else 1.6) + 1.9 * (len(signals) - 1) + above + 0.5))
+    margins = {"left": 0.075, "right": 0.905, "bottom": 0.5 / height, "top": 1 - above / height, "hspace": 0.19}
+    axes = figure.subplots(len(signals), 1, squeeze=False, gridspec_kw=margins)[:, 0]
+    decades = [decade for decade in range(2, 6) if 10**decade <= rate / 2]
     for plot, (name, level) in zip(axes, levels.items()):
-        times = torch.arange(level.shape[1]) * stft.hop_length / rate
-        mesh = plot.pcolormesh(
-            times.numpy(), hertz.numpy(), (level - top).numpy(), vmin=-80, vmax=0, cmap="magma", rasterized=True
+        extent = (
+            *((frame - 0.5) * stft.hop_length / rate for frame in (0, level.shape[1])),
+            *hertz[[0, -1]].log10().tolist(),
         )
-        plot.set(yscale="log", ylabel="Hz")
-        plot.set_title(_plain(name), loc="left", fontsize=10)
+        image = plot.imshow(
+            (level - top).numpy(), "magma", aspect="auto", vmin=-80, vmax=0, origin="lower", extent=extent
+        )
+        plot.set_yticks(decades, [f"{10**decade:,}" for decade in decades])
+        plot.set_title(_plain(name), loc="left", fontsize=10, y=1)
+        plot.set_ylabel("Hz")
+        plot.yaxis.set_label_coords(-0.065, 0.5)
+    for plot in axes[:-1]:
+        plot.set_xticks([])
+    axes[-1].set_xlabel("seconds")
     for drum, onsets in (hits or {}).items():
-        height, marker, colour = _DRUM_MARKS[drum]
-        heights = [min(height, 0.4 * rate)] * len(onsets)
+        usual, marker, colour = _DRUM_MARKS[drum]
+        heights = [math.log10(min(usual, 0.4 * rate))] * len(onsets)
         axes[0].scatter(onsets, heights, 28, colour, marker=marker, edgecolors="black", linewidths=0.6, label=drum)
     if hits:
-        figure.legend(loc="outside upper right", ncols=len(hits), frameon=False)
-    axes[-1].set_xlabel("seconds")
-    figure.colorbar(mesh, ax=list(axes), label="dB", pad=0.01, aspect=30)
+        figure.legend(loc="upper right", ncols=len(hits), frameon=False)
+    bar = figure.add_axes((0.915, margins["bottom"], 0.015, margins["top"] - margins["bottom"]))
+    figure.colorbar(image, bar, label="dB", ticks=range(-80, 1, 20))
     return figure
 
 
