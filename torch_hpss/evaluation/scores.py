@@ -19,6 +19,8 @@ PARTS = ("harmonic", "percussive")
 VERSION = 1
 WHOLE_SONG = "whole_song_SDR"
 SCALED, IDEAL = "scaled mixture", "ideal mask"
+SHARES = (0.75, 0.25)
+"""Of the two parts in the scaled mixture."""
 IDEAL_MASK_REACH = (2048, 512)
 """Its window and hop, which are also the context and stride with which chunks give the whole song's result."""
 
@@ -103,10 +105,9 @@ def _why_unscored(targets: Sequence[Target], windows: Windows) -> str:
     return f"no {names} score: in every window some reference or estimate is silent"
 
 
-def scaled_mixture(mixture: Tensor, labels: Sequence[str] = PARTS, *, evenly: bool = False) -> dict[str, Tensor]:
-    """No separation at all: what any method must beat. Unless `evenly`, the labels are those of the two parts."""
-    shares = [1 / len(labels)] * len(labels) if evenly else [0.75, 0.25]
-    return {label: share * mixture for label, share in zip(labels, shares)}
+def scaled_mixture(mixture: Tensor, shares: Mapping[str, float]) -> dict[str, Tensor]:
+    """No separation at all: what any method must beat."""
+    return {label: share * mixture for label, share in shares.items()}
 
 
 def ideal_mask(mixture: Tensor, stems: Mapping[str, Tensor]) -> dict[str, Tensor]:

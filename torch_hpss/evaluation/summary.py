@@ -10,8 +10,11 @@ from .comparison import compare
 from .scores import IDEAL, PARTS, SCALED, VERSION, WHOLE_SONG
 
 _MEASURES = {
-    "SDR": "museval SDR in dB: the median over 1 s windows, then over songs.",
-    "SDRi": "BSS Eval v3 SDR at the first microphone, and its improvement (SDRi), in dB: the mean over songs.",
+    "SDR": ("median", "museval SDR in dB: the median over 1 s windows, then over songs."),
+    "SDRi": (
+        "mean",
+        "BSS Eval v3 SDR at the first microphone, and its improvement (SDRi), in dB: the mean over songs.",
+    ),
 }
 
 
@@ -21,7 +24,7 @@ def summarise(
     settings: Mapping[str, Any],
     failures: list[str],
     *,
-    in_room: bool,
+    metric: str,
     of_stems: bool,
     song_count: int,
     notes: list[str],
@@ -30,7 +33,7 @@ def summarise(
 
     `song_count` is how many songs there were, scored or not, and `notes` are about the dataset as a whole.
     """
-    metric, statistic = ("SDRi", "mean") if in_room else ("SDR", "median")
+    statistic, measure = _MEASURES[metric]
     methods = {label: _row(songs, statistic) | {"settings": settings[label]} for label, songs in results.items()}
     scores = {label: {name: x["scores"] for name, x in songs.items()} for label, songs in results.items()}
     return {
@@ -38,7 +41,7 @@ def summarise(
         "version": VERSION,
         "dataset": dataset,
         "metric": metric,
-        "measure": _MEASURES[metric],
+        "measure": measure,
         "scores": next(iter(methods.values()))["scores"],
         "counts": next(iter(methods.values()))["counts"],
         "song_count": song_count,
@@ -47,7 +50,7 @@ def summarise(
         "methods": methods,
         "comparisons": compare({label: x for label, x in scores.items() if label not in (SCALED, IDEAL)}, metric),
         "failures": failures,
-        "notes": notes if in_room else notes + _dated(scores),
+        "notes": notes + _dated(scores) if metric == "SDR" else notes,
     }
 
 

@@ -7,7 +7,7 @@ not as their cube. But it takes a step for each lag, so a GPU factors the whole 
 import torch
 from torch import Tensor
 
-from ..ops.blocks import has_values
+from ..host.torch_state import has_values
 
 _REPEATED = 1e-12
 """A signal is left out if the earlier ones make up all but this share of its energy."""

@@ -7,7 +7,7 @@ import torch
 from ..audio.writing import write_audio
 from ..datasets.demo import demo_song
 from ..evaluation import plots
-from ..evaluation.scores import PARTS, SCALED, median_sdrs, scaled_mixture
+from ..evaluation.scores import PARTS, SCALED, SHARES, median_sdrs, scaled_mixture
 from ..registry import create
 from ..runs.ledger import Ledger, Task
 from ..runs.methods import DEFAULT_METHOD
@@ -18,7 +18,7 @@ def demo(out: Path, *, overwrite: bool = False) -> dict[str, dict[str, dict[str,
     """Write the song, its stems, its parts and their picture. Returns the scores by method, part and metric."""
     song = demo_song()
     results = {name: create(name, sample_rate=song.rate)(song.mixture)._asdict() for name in (DEFAULT_METHOD, "median")}
-    results[SCALED] = scaled_mixture(song.mixture)
+    results[SCALED] = scaled_mixture(song.mixture, dict(zip(PARTS, SHARES)))
     with Ledger(out, overwrite=overwrite) as ledger, publish(ledger, Task("demo", "demo", ".")) as stage:
         for label, parts in results.items():
             references, estimates = torch.stack([song.harmonic, song.percussive]), torch.stack(list(parts.values()))

@@ -12,7 +12,6 @@ from ...datasets.parts import StemFile, is_plain
 from ...datasets.songs import Song
 from ...datasets.stem_names import is_known
 from ...evaluation.scores import IDEAL, PARTS, SCALED
-from ...models.wrapping import by_source
 from ...ops.checks import HPSSError
 from ...runs.config import Config, EvaluateSection
 from ...runs.inputs import as_paths
@@ -22,6 +21,7 @@ from ...runs.outcome import PathLike, UsageError
 from ...runs.stamps import stamp
 from ...runs.variants import Variant
 from ...runs.versions import keep_folders_version
+from .modes import Mode
 
 
 class Candidate(NamedTuple):
@@ -55,28 +55,27 @@ class Candidate(NamedTuple):
 
 def choose_candidates(
     config: Config,
-    section: EvaluateSection,
+    mode: Mode,
     methods: Methods,
     options: Mapping[str, Any] | None,
     weights: PathLike | None,
     estimates: PathLike | Sequence[PathLike],
 ) -> list[Candidate]:
     """The methods, then the folders of estimates, then the reference rows. Estimates alone imply no method."""
+    section = mode.section
     shared = section.model_dump(mode="json", exclude={"subset", "ideal_mask", "objective"})
     # Earlier releases had none of these, and their scores must still count as done.
     shared = {key: value for key, value in shared.items() if value or key not in ("museval", "stems", "align")}
     aligned = {"align": shared.pop("align")} if section.align else {}
-    if section.stems and section.energy_shares:
-        raise UsageError("energy_shares is of the percussive part, so it has no effect with stems")
     if section.align and not as_paths(estimates):
         raise UsageError("align has no effect without estimates")
     try:
-        folders = [Estimates(path, by_name=section.stems, align=section.align) for path in as_paths(estimates)]
+        folders = [Estimates(path, by_name=mode.by_name, align=section.align) for path in as_paths(estimates)]
     except HPSSError as error:
         raise UsageError(str(error)) from error
     wants_methods = not folders or callable(methods) or methods or options or weights or config.method or config.methods
     variants = choose_methods(config, methods, options, weights) if wants_methods else []
-    candidates = [Candidate(variant.label, variant, shared | _settings(variant, section)) for variant in variants]
+    candidates = [Candidate(variant.label, variant, shared | mode.settings(variant)) for variant in variants]
     candidates += [Candidate(folder.label, folder, shared | aligned) for folder in folders]
     candidates += [Candidate(label, None, shared) for label in ([SCALED, IDEAL] if section.ideal_mask else [SCALED])]
     label, count = Counter(candidate.label.casefold() for candidate in candidates).most_common(1)[0]
@@ -86,12 +85,6 @@ def choose_candidates(
             "names to layers, or rename the estimates' folder"
         )
     return candidates
-
-
-def _settings(variant: Variant, section: EvaluateSection) -> dict[str, Any]:
-    """A model's fingerprint leaves out the names of its sources, which decide only the scores of stems."""
-    sources = by_source(variant.own) if section.stems and variant.own is not None else None
-    return variant.settings() | ({"sources": sources[1]} if sources else {})
 
 
 def _mark(file: StemFile) -> str:

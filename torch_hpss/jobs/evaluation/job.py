@@ -30,7 +30,8 @@ from ...runs.staging import publish
 from ...runs.variants import Variant
 from . import leftovers
 from .candidates import Candidate, choose_candidates
-from .room import Room, with_room
+from .modes import Mode, mode_of
+from .room import with_room
 from .scoring import Scorer
 from .trials import Block, Estimate, Report, Trial
 
@@ -98,18 +99,17 @@ def evaluate(
     """
     loaded = load_config(config)
     section = loaded.evaluate.updated(subset=subset, bss_eval=bss_eval, museval=museval, stems=stems, align=align)
-    section = with_room(section.updated(bss_eval=section.museval or None), room)
-    candidates = choose_candidates(loaded, section, methods, options, weights, estimates)
+    mode = mode_of(with_room(section.updated(bss_eval=section.museval or None), room))
+    candidates = choose_candidates(loaded, mode, methods, options, weights, estimates)
     with slow_step("looking through the dataset"):
-        found = survey(Path(dataset), section.subset, by_name=section.stems)
-    place = Room(section.room) if section.room else None
+        found = survey(Path(dataset), section.subset, by_name=mode.by_name)
     for folder in (source for _, source, _ in candidates if isinstance(source, Estimates)):
         folder.match([song.name for song in (*found.songs, *found.one_part)])
     with (
         open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run,
         _running(candidates),
     ):
-        job = _Evaluating(run, found, candidates, section, place)
+        job = _Evaluating(run, found, candidates, mode)
         if run.team.rank == 0:
             run.tracker.warn(*job.notes)
         with run.pipeline() as pipeline:
@@ -145,11 +145,9 @@ def _signals(block: Block, estimate: Estimate, about: Report) -> dict[str, Tenso
 
 
 class _Evaluating:
-    def __init__(
-        self, run: Run, found: Survey, candidates: list[Candidate], section: EvaluateSection, room: Room | None
-    ) -> None:
-        settled = [candidate.in_folder(run.ledger) for candidate in candidates]
-        self.run, self.candidates, self.section, self.room = run, [candidate for candidate, _ in settled], section, room
+    def __init__(self, run: Run, found: Survey, candidates: list[Candidate], mode: Mode) -> None:
+        settled, section = [candidate.in_folder(run.ledger) for candidate in candidates], mode.section
+        self.run, self.candidates, self.mode = run, [candidate for candidate, _ in settled], mode
         self.songs = {song.name: song for song in found.songs}
         self.song_count, self.notes = len(found.songs) + len(found.one_part), found.skipped() + _pooling(found, section)
         self.notes += [note for _, notes in settled for note in notes]
@@ -173,7 +171,7 @@ class _Evaluating:
         waiting, failure = self._waiting(song), None
         try:
             trial: Trial = next(values)
-            scorers = {candidate.label: Scorer(candidate, trial, self.section) for candidate in waiting}
+            scorers = {candidate.label: Scorer(candidate, trial) for candidate in waiting}
             for block in values:
                 for scorer in scorers.values():
                     scorer.add(block)
@@ -191,7 +189,7 @@ class _Evaluating:
                     raise failure
                 with slow_step(f"scoring {song.name} ({label})"):
                     scores, stage.result = scorers[label].finish()
-                seconds = trial.length / trial.rate if self.room else 1.0
+                seconds = self.mode.window_seconds(trial.parts)
                 stage.path(task.name).write_text(json.dumps(scores.museval_json(seconds)))
 
     def write_summary(self, dataset: str) -> dict[str, Any]:
@@ -208,15 +206,15 @@ class _Evaluating:
             results,
             settings,
             sorted(failures),
-            in_room=bool(self.room),
-            of_stems=self.section.stems,
+            metric=self.mode.metric,
+            of_stems=self.mode.by_name,
             song_count=self.song_count,
             notes=self.notes,
         )
         if not self.run.has_company():  # another run may be counting on its own songs' files
             leftovers.set_aside(ledger, self.tasks.values())
-        if self.section.objective and results[SCALED]:
-            summary["objective"] = self._objective(self.songs[next(iter(results[SCALED]))], self.section.objective)
+        if (objective := self.mode.section.objective) and results[SCALED]:
+            summary["objective"] = self._objective(self.songs[next(iter(results[SCALED]))], objective)
         pictures = report.pictures(summary)
         page = report.html_report(summary, pictures, list(self._examples(summary)))
         with publish(ledger, whole := Task("evaluate", "summary.json", "summary.json")) as stage:
@@ -236,7 +234,7 @@ class _Evaluating:
         return [candidate for candidate in self.candidates if (song.name, candidate.label) in self._to_do]
 
     def _trial(self, song: Song, candidates: Sequence[Candidate]) -> Trial:
-        return Trial(song, candidates, self.section, self.room, self.run.capacity)
+        return Trial(song, candidates, self.mode, self.run.capacity)
 
     def _objective(self, song: Song, objective: ObjectiveSection) -> dict[str, Any]:
         mixture = self._trial(song, []).parts.mixture
@@ -252,7 +250,7 @@ class _Evaluating:
                 trial = self._trial(self.songs[name], [candidate])
                 size = min(trial.length, _EXAMPLE_SECONDS * trial.rate)
                 (block,) = trial.separate(trial.read([slice((trial.length - size) // 2, (trial.length + size) // 2)]))
-                signals = _signals(block, block.estimate(candidate, self.section.stems), trial.reports[candidate.label])
+                signals = _signals(block, block.estimate(candidate), trial.reports[candidate.label])
             except Exception as error:  # the scores are worth having without it
                 self.run.tracker.warn(f"the report has no example of {explain(name, error)}")
             else:

@@ -29,8 +29,6 @@ def with_room(section: EvaluateSection, flag: str | Sequence[PathLike] | None) -
         raise UsageError(
             "room takes 'simulated', or two impulse response files: the harmonic source's, then the drums'"
         )
-    if section.room and (section.bss_eval or section.sample_rate or section.stems):
-        raise UsageError("bss_eval, sample_rate and stems have no effect in a room, which has its own measure and rate")
     return section
 
 

@@ -5,33 +5,27 @@ A candidate that fails has its error put where its estimates would be, so that t
 
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...bss.checks import lacks_direction
-from ...bss.demixing import Demixing
 from ...bss.spatial import SpatialSeparator
 from ...datasets.estimates import Estimates
 from ...datasets.parts import Parts
 from ...datasets.songs import Song
-from ...datasets.stem_names import DRUMS, HARMONIC, VOCALS
-from ...datasets.targets import Group, groups_of_parts, groups_of_stems
+from ...datasets.targets import Group
 from ...evaluation.scores import IDEAL_MASK_REACH, SCALED, ideal_mask, scaled_mixture
-from ...evaluation.sdr import filtered_sdr
-from ...models.wrapping import by_source
 from ...ops.blocks import spans
 from ...ops.layer import Separator
 from ...runs.chunks import Chunk, read_chunks
-from ...runs.config import EvaluateSection
 from ...runs.courier import Parcel
 from ...runs.devices import Capacity
 from ...runs.methods import DEFAULT_METHOD
 from ...runs.separators import ChunkedSeparator, excerpt, parts_in, reach_of
 from ...runs.variants import Variant
 from .candidates import Candidate
-from .room import Room
+from .modes import Labels, Mode
 
 BLOCK_SAMPLES = {"cpu": 2**20, "other": 2**23}
 _DEMIXING_SAMPLES = 2**25
@@ -39,9 +33,6 @@ _DEMIXING_SAMPLES = 2**25
 
 Estimate = dict[str, Tensor]
 """By the label of each stem, (channel, time)."""
-_LABELS = {"harmonic": HARMONIC, "percussive": DRUMS, "vocal": VOCALS}
-"""Of the parts that our layers give. A residual counts for none."""
-_TWO_PARTS = [HARMONIC, DRUMS]
 
 
 class _Coming(NamedTuple):
@@ -49,7 +40,7 @@ class _Coming(NamedTuple):
 
     parcels: list[Parcel]
     layer: Separator
-    labels: Sequence[str | None]
+    labels: Labels
 
 
 class Block(NamedTuple):
@@ -58,25 +49,21 @@ class Block(NamedTuple):
     estimates: dict[str, Estimate | _Coming | Exception]
     """For the core, by candidate."""
     capacity: Capacity
+    mode: Mode
 
     def true_stems(self) -> dict[str, Tensor]:
         """For the core."""
         return {label: chunk.trim(chunk.samples) for label, chunk in self.stems.items()}
 
-    def estimate(self, candidate: Candidate, of_stems: bool) -> Estimate:
+    def estimate(self, candidate: Candidate) -> Estimate:
         """The reference rows are worked out here, so that the device need not wait for them."""
         if candidate.source is None and candidate.label == SCALED:
-            labels = list(self.stems) if of_stems else _TWO_PARTS
-            return scaled_mixture(self.mixture.trim(self.mixture.samples), labels, evenly=of_stems)
+            return scaled_mixture(self.mixture.trim(self.mixture.samples), self.mode.shares(self.stems))
         if candidate.source is None:
             mixture = self.mixture.around(self.mixture.core, *IDEAL_MASK_REACH)
             stems = {label: x.around(x.core, *IDEAL_MASK_REACH).samples for label, x in self.stems.items()}
-            if not of_stems:
-                drums = stems.pop(DRUMS)
-                stems = {HARMONIC: torch.stack(list(stems.values())).sum(0), DRUMS: drums}
-            return {
-                label: mixture.trim(x) for label, x in self.capacity.aside(ideal_mask, mixture.samples, stems).items()
-            }
+            found = self.capacity.aside(ideal_mask, mixture.samples, self.mode.ideal_parts(stems))
+            return {label: mixture.trim(x) for label, x in found.items()}
         if isinstance(estimate := self.estimates[candidate.label], Exception):
             raise estimate
         if isinstance(estimate, _Coming):
@@ -99,24 +86,14 @@ class Report:
 class Trial:
     """Made by a reader thread, since opening a song may decode it."""
 
-    def __init__(
-        self,
-        song: Song,
-        candidates: Sequence[Candidate],
-        section: EvaluateSection,
-        room: Room | None,
-        capacity: Capacity,
-    ) -> None:
-        self._room, self.capacity, self._of_stems = room, capacity, section.stems
-        opened = song.open(room.section.sample_rate if room else section.sample_rate, by_name=section.stems)
-        self.parts = room.record(opened) if room else opened
+    def __init__(self, song: Song, candidates: Sequence[Candidate], mode: Mode, capacity: Capacity) -> None:
+        self.mode, self.capacity, self.parts = mode, capacity, mode.open(song)
         self.rate, self.length = self.parts.mixture.rate, self.parts.mixture.length
         self.reports = {
-            c.label: Report(list(self.parts.notes), {"reference": self._files(self.parts)}) for c in candidates
+            c.label: Report(list(self.parts.notes), {"reference": mode.files(self.parts)}) for c in candidates
         }
         self._layers: dict[str, Separator] = {}
-        self._labels: dict[str, Sequence[str | None]] = {}
-        """For each layer, the stem that each of its parts stands for."""
+        self._labels: dict[str, Labels] = {}
         self._stored: dict[str, Parts] = {}
         self._failed: dict[str, Exception] = {}
         for label, source, _ in candidates:
@@ -132,11 +109,11 @@ class Trial:
                 self.reports[label].notes.append(note)
 
     def cores(self) -> list[slice]:
-        """Stretches of whole one-second windows, the last with what is left. A room's measure takes all at once."""
+        """Stretches of whole one-second windows, the last with what is left."""
         budget = BLOCK_SAMPLES.get(self.capacity.device.type, BLOCK_SAMPLES["other"]) // self.parts.mixture.channels
         windows = spans(self.length // self.rate, max(budget, 4 * self._margin()) // self.rate)
-        starts = [0] if self._room or not windows else [window.start * self.rate for window in windows]
-        return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], self.length])]
+        starts = [window.start * self.rate for window in windows] or [0]
+        return self.mode.cores([slice(start, stop) for start, stop in zip(starts, [*starts[1:], self.length])])
 
     def read(self, cores: Sequence[slice]) -> Generator[Block, None, None]:
         """The song's blocks, with the estimates that other tools stored."""
@@ -145,7 +122,7 @@ class Trial:
         for mixture in read_chunks(self.parts.mixture, cores, self._margin()):
             estimates = {label: self._next_of(label, pieces) for label, pieces in stored.items()}
             true_stems = {label: next(chunks) for label, chunks in stems.items()}
-            yield Block(mixture, true_stems, {**self._failed, **estimates}, self.capacity)
+            yield Block(mixture, true_stems, {**self._failed, **estimates}, self.capacity, self.mode)
 
     def separate(self, blocks: Iterator[Block]) -> Iterator[Block]:
         """`blocks`, with the estimates of our own methods added."""
@@ -169,26 +146,17 @@ class Trial:
         if isinstance(source, Estimates):
             self._stored[label], report.groups = source.open(song.name, self.parts)
             report.notes += self._stored[label].notes
-            report.files["estimate"] = self._files(self._stored[label])
+            report.files["estimate"] = self.mode.files(self._stored[label])
             return
-        labels: Sequence[str | None] = list(self.parts.stems) if self._of_stems else _TWO_PARTS
+        labels: Labels = list(self.mode.shares(self.parts.stems))
         if source is not None:
-            layer = source.layer(self.rate, self.parts.mixture.channels, self.capacity.device)
-            labels = [_LABELS.get(part) for part in layer.result._fields]
-            if self._of_stems:  # without sources of its own, a method gives the drums and the rest
-                labels = [HARMONIC if x == VOCALS else x for x in labels]
-                layer, labels = by_source(layer) or (layer, labels)
-        estimated = list(dict.fromkeys(filter(None, labels)))
-        if self._of_stems:
-            report.groups, notes = groups_of_stems(self.parts.stems, estimated)
-            report.notes += notes
-        else:
-            report.groups = groups_of_parts(self.parts.stems, estimated)
+            layer, labels = self.mode.labelled(
+                source.layer(self.rate, self.parts.mixture.channels, self.capacity.device)
+            )
+        report.groups, notes = self.mode.groups(self.parts.stems, list(dict.fromkeys(filter(None, labels))))
+        report.notes += notes
         if source is not None:
             self._layers[label], self._labels[label] = layer, labels
-
-    def _files(self, parts: Parts) -> dict[str, list[str]]:
-        return parts.files if self._of_stems else parts.by_part()
 
     def _margin(self) -> int:
         return max(map(sum, [IDEAL_MASK_REACH, *map(reach_of, self._layers.values())]))
@@ -201,22 +169,8 @@ class Trial:
 
     def _separator(self, label: str, layer: Separator) -> ChunkedSeparator:
         if isinstance(layer, SpatialSeparator):
-            layer.callback = self._convergence_recorder(layer, self.reports[label].convergence) or layer.callback
+            layer.callback = self.mode.watcher(layer, self.parts, self.reports[label].convergence) or layer.callback
         return ChunkedSeparator(layer, self.capacity, self._sample, self.reports[label].notes.append)
-
-    def _convergence_recorder(self, layer: SpatialSeparator, curve: list[list[float]]) -> Any:
-        if not (every := self._room and self._room.section.convergence_every):
-            return None
-        mixture = self.parts.mixture.read()
-        truth = torch.stack([self.parts.harmonic.read()[0], self.parts.percussive.read()[0]])
-
-        def record(index: int, demixing: Demixing) -> None:
-            if index == 0 or (index + 1) % every == 0:
-                parts = torch.stack(layer.demix(mixture.to(self.capacity.device), demixing)).cpu()[:, 0]
-                if (gain := filtered_sdr(truth, parts) - filtered_sdr(truth, mixture[:1])).isfinite().all():
-                    curve.append([index + 1, float(gain.mean())])
-
-        return record
 
 
 def _stored_estimates(parts: Parts, cores: Sequence[slice]) -> Iterator[Estimate]:
@@ -224,7 +178,7 @@ def _stored_estimates(parts: Parts, cores: Sequence[slice]) -> Iterator[Estimate
         yield dict(zip(parts.stems, pieces))
 
 
-def _labelled(labels: Sequence[str | None], parts: Sequence[Tensor]) -> Estimate:
+def _labelled(labels: Labels, parts: Sequence[Tensor]) -> Estimate:
     """Parts with one label are added up, and those with none are left out."""
     estimate: Estimate = {}
     for label, part in zip(labels, parts):
