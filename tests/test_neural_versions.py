@@ -46,6 +46,33 @@ def test_a_state_dict_of_version_1_makes_a_layer_version_1_unless_that_is_pinned
             layer.load_state_dict(state)
 
 
+@pytest.mark.parametrize("cut", ["one key", "halves", "by network"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_shards_of_version_2_leave_a_layer_version_2(cut, order):
+    tuned, layer = (NeuralHPSS(sample_rate=RATE) for _ in range(2))
+    for parameter in tuned.parameters():
+        parameter *= 1.02
+    items, weights = list(tuned.state_dict().items()), list(layer.parameters())
+    place = {"one key": 1, "halves": len(items) // 2, "by network": len(tuned.network.state_dict())}[cut]
+    for shard in [items[:place], items[place:]][::order]:
+        layer.load_state_dict(dict(shard), strict=False)
+        assert layer.version == 2 or (cut, order) == ("by network", 1)  # that shard is all of a version 1
+    assert torch.equal(layer(X).percussive, tuned(X).percussive)
+    assert all(x is y for x, y in zip(layer.parameters(), weights, strict=True))
+
+
+def test_a_state_dict_stores_its_version_and_only_a_whole_old_one_is_guessed():
+    layer, state = NeuralHPSS(sample_rate=RATE), NeuralHPSS(sample_rate=RATE).state_dict()
+    for key in [key for key in state if key.startswith("refiner.")]:
+        del state[key]
+    layer.load_state_dict(state, strict=False)
+    assert layer.version == 2
+    layer.load_state_dict(dict(state))  # with no metadata, as from safetensors
+    assert torch.equal(layer(X).percussive, percussive(1))
+    layer.double().load_state_dict(NeuralHPSS(sample_rate=RATE).state_dict())
+    assert (layer.version, {x.dtype for x in layer.parameters()}) == (2, {torch.float64})
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_from_pretrained_gives_the_version_that_was_saved(tmp_path, version):
     transformers = pytest.importorskip("transformers")

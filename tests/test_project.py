@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -57,6 +58,15 @@ def test_imports_point_one_way():
                 assert rest[0] == "__version__" or ORDER.index(rest[0]) <= place, path
             elif place < ORDER.index("formats") and ORDER[place] not in ("moved", "host", "kernels", "networks"):
                 assert top == "torch" or top in sys.stdlib_module_names - {"os", "io", "pathlib"}, path
+
+
+def test_only_one_module_uses_torchs_private_names_and_only_the_kernels_import_their_own_modules():
+    for path in SOURCES:
+        text, package = path.read_text(encoding="utf-8"), path.relative_to(ROOT).parts[1]
+        private = re.findall(r"\btorch(?:\.\w+)*\._[A-Za-z]\w*|\._(?:parameters|modules|\w+_hooks)\b(?!\()", text)
+        assert path.name == "torch_state.py" or not private, path
+        deeper = [name for name in imports(path) if name[:2] == ["torch_hpss", "kernels"] and len(name) > 3]
+        assert package == "kernels" or not deeper, path
 
 
 def test_importing_adds_no_package_to_what_torch_loads():

@@ -57,7 +57,7 @@ def released(commit):
     return torch.load(io.BytesIO(gzip.decompress((STORED / f"layers-{commit}.pt.gz").read_bytes())), weights_only=False)
 
 
-@pytest.mark.parametrize("commit", ["183ccd3", "6d3e43b"])
+@pytest.mark.parametrize("commit", ["183ccd3", "6d3e43b", "55d5411"])
 def test_pickled_layers_give_the_same_output(commit):
     stored = released(commit)
     assert sorted(stored["layers"].pop("detector")(stored["input"])) == ["hihat", "kick", "snare"]
@@ -66,6 +66,21 @@ def test_pickled_layers_give_the_same_output(commit):
             layer.reset_parameters()
         result = layer(stored["input"])
         assert_near((result if name == "features" else result[1][:, ::40]).detach(), stored["outputs"][name], 1e-3)
+
+
+def test_the_state_dicts_and_the_streams_of_55d5411_go_on():
+    stored = released("55d5411")
+    for name, state in stored["state dicts"].items():
+        layer = create(name.split()[0], sample_rate=4000, **({"learnable": True} if "learnable" in name else {}))
+        layer.load_state_dict(state)
+        torch.testing.assert_close(layer.state_dict(), state, rtol=0, atol=0)
+    for mode, stream in stored["streams"].items():
+        fresh, (before, after) = (
+            create("streaming", sample_rate=4000, mode=mode),
+            stored["input"][0].split([1000, 3000]),
+        )
+        fresh.process(before)
+        assert_near(stream.process(after).percussive, fresh.process(after).percussive)
 
 
 @pytest.mark.parametrize("commit", ["183ccd3", "6d3e43b"])

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from .hpss.neural.layer import NeuralHPSS
     from .hpss.streaming.layer import StreamingHPSS
     from .hpss.two_stage import TwoStageHPSS
-    from .kernels.backends import kernels_in_use, use_kernels
+    from .kernels import kernels_in_use, use_kernels
     from .models.wrapping import wrap
     from .ops.layer import Separation
     from .registry import create
@@ -95,8 +95,8 @@ _NEED_ONLY_TORCH = {
     "TFMBSS": ".bss.tfmbss.layer",
     "TwoStageHPSS": ".hpss.two_stage",
     "create": ".registry",
-    "kernels_in_use": ".kernels.backends",
-    "use_kernels": ".kernels.backends",
+    "kernels_in_use": ".kernels",
+    "use_kernels": ".kernels",
 }
 # The others need more packages, so they are imported on first use.
 _HOMES = _NEED_ONLY_TORCH | {

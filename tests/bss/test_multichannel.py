@@ -10,7 +10,8 @@ from ssspy.bss.pdsbss import MaskingPDSBSS
 from torch_hpss import TFMBSS, ArrayHPSS, HPSSError, NeuralHPSS, create, functional
 from torch_hpss.bss.ilrma import seeded_factors
 from torch_hpss.bss.recording import Recording
-from torch_hpss.bss.tfmbss.masks import JointMask, PaperExclusiveMask
+from torch_hpss.bss.tfmbss import algorithm
+from torch_hpss.bss.tfmbss.masks import ExclusiveMask, GroupMask, JointMask, PaperExclusiveMask
 from torch_hpss.datasets.demo import demo_song
 from torch_hpss.datasets.rooms import simulate_responses, source_images
 from torch_hpss.networks import frozen
@@ -259,11 +260,41 @@ def test_bad_input_names_the_cause(call, cause):
         call()
 
 
-@pytest.mark.parametrize("mask", ["exclusive", "exclusive-paper", "joint"])
-def test_hundreds_of_iterations_give_a_finite_gradient(mask):
+@pytest.mark.parametrize(("mask", "most"), [("exclusive", 6), ("exclusive-paper", 1000), ("joint", 100)])
+def test_hundreds_of_iterations_give_a_gradient_of_the_signals_own_order(mask, most):
+    """A fixed filter would give about 1. These give about 2, 50 and 1.5; the last two never settle, and so vary."""
     x = two_microphones(2.0, 4000).sum(0).requires_grad_()
     harmonic = TFMBSS(mask=mask, n_iter=500, n_fft=128)(x).harmonic
-    assert 0 < torch.autograd.grad(harmonic.square().mean(), x)[0].abs().max() < 1e12
+    assert 0.5 < torch.autograd.grad(harmonic.square().sum() / 2, x)[0].norm() / harmonic.norm() < most
+
+
+def test_a_callback_keeps_the_fast_form_and_its_result(monkeypatch):
+    x = two_microphones(1.0).sum(0)
+    monkeypatch.setattr(algorithm, "step", lambda *_: pytest.fail("the plain form ran"))
+    watched, usual = (
+        TFMBSS(n_iter=7, n_fft=256, callback=callback)(x).harmonic for callback in (lambda *_: None, None)
+    )
+    assert torch.equal(watched, usual)
+
+
+@pytest.mark.parametrize("kind", [ExclusiveMask, JointMask, GroupMask])
+def test_a_subclass_or_a_hook_of_a_mask_is_called_with_that_masks_defaults(kind):
+    class Counting(kind):
+        calls = 0
+
+        def forward(self, z):
+            self.calls += 1
+            return super().forward(z)
+
+    x, hooked, seen = two_microphones(1.0).sum(0), kind(), []
+    hooked.register_forward_hook(lambda *given: seen.append(given[-1]))
+    usual, *others = (TFMBSS(mask=mask, n_iter=4, n_fft=256) for mask in (kind(), Counting(), hooked))
+    for layer in others:
+        assert_near(layer(x).harmonic, usual(x).harmonic)
+    assert (others[0].mask.calls, len(seen)) == (4, 4)
+    assert_near(others[1](x[None], [5000]).harmonic[0, :, :5000], usual(x[:, :5000]).harmonic)
+    with pytest.warns(UserWarning, match="Counting takes padding for silence"):
+        others[0](x[None], [5000])
 
 
 def test_the_default_settles_where_the_printed_mask_does_not():

@@ -3,13 +3,23 @@
 import copy
 import gc
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from helpers import assert_near
 from layers import NAMES, build, noise
 
-from torch_hpss import TFMBSS, FilterHPSS, HPSSError, HPSSFeatures, MedianHPSS
+from torch_hpss import (
+    TFMBSS,
+    FilterHPSS,
+    HPSSError,
+    HPSSFeatures,
+    IterativeHPSS,
+    LongRangeHPSS,
+    MedianHPSS,
+    StreamingHPSS,
+)
 from torch_hpss.ops import compiling
 from torch_hpss.registry import METHODS, parameters_of
 
@@ -95,10 +105,49 @@ def test_a_users_mask_is_traced_so_that_its_weights_learn():
     assert_near(*slopes, 1e-2)
 
 
-def test_so_is_a_layer_that_was_given_a_tensor_for_a_setting():
-    power, x = torch.tensor(1.5, requires_grad=True), torch.randn(300)
-    layer = FilterHPSS(n_fft=32, kernel_size=3, power=power)
-    assert_near(*(torch.autograd.grad(run(x).harmonic.square().sum(), power)[0] for run in (compiled(layer), layer)))
+WITH_A_TENSOR = {
+    "power": lambda value: FilterHPSS(n_fft=32, kernel_size=3, power=value),
+    "mu_final": lambda value: LongRangeHPSS(n_fft=32, n_iter=2, mu_final=value),
+    "floor": lambda value: HPSSFeatures(FilterHPSS(n_fft=32, kernel_size=3), scale="log", floor=value),
+    "a stream's weights": lambda value: StreamingHPSS(sample_rate=1000, n_iter=1, lookahead=0, weights=(value, 1.0)),
+    "a mask's weights": lambda value: TFMBSS(mask="joint", mask_options={"weights": (value, 1.0)}, n_iter=2, n_fft=32),
+    "a mask's threshold": lambda value: TFMBSS(mask="iva", mask_options={"threshold": value / 9}, n_iter=2, n_fft=32),
+}
+
+
+@pytest.mark.parametrize("name", WITH_A_TENSOR)
+def test_so_is_a_layer_that_was_given_a_tensor_for_a_setting(name):
+    value, x = torch.tensor(1.5, requires_grad=True), noise(length=60 if "stream" in name else 300)
+    layer = WITH_A_TENSOR[name](value)
+    runs = torch.compile(layer, fullgraph=True, backend="eager"), layer
+    assert_near(*(torch.autograd.grad(run(x)[0].square().sum(), value, retain_graph=True)[0] for run in runs), 1e-2)
+
+
+def test_two_threads_get_their_gradients_and_leave_the_parameters_in_place():
+    layer, x = IterativeHPSS(n_fft=256, learnable=True), torch.randn(20000)
+    run, own = compiled(layer), list(layer.parameters())
+
+    def gradients(run):
+        return torch.cat(torch.autograd.grad(run(x).harmonic.square().sum(), own))
+
+    expected = gradients(run)
+    with ThreadPoolExecutor(2) as pool:
+        assert all(torch.equal(found, expected) for found in pool.map(gradients, [run] * 40))
+    assert all(x is y for x, y in zip(layer.parameters(), own, strict=True))
+    assert torch.equal(gradients(layer), expected)
+
+
+@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+def test_its_arguments_may_be_changed_in_place_afterwards(backend):
+    layer, x = MedianHPSS(n_fft=64), torch.randn(2, 500, requires_grad=True)
+
+    def model(x):
+        x, lengths = x * 2, torch.tensor([500, 300])
+        x += layer(x, lengths).percussive
+        lengths //= 2
+        return x.square().sum()
+
+    assert_near(*(torch.autograd.grad(run(x), x)[0] for run in (torch.compile(model, backend=backend), model)), 1e-6)
 
 
 def test_bad_input_gets_the_usual_error():

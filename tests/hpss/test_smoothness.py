@@ -16,26 +16,44 @@ def magnitudes(bins=9, frames=11, seed=0):
     return torch.rand(bins, frames, dtype=torch.float64, generator=torch.Generator().manual_seed(seed)) ** 2 + 0.01
 
 
+either_precision = pytest.mark.parametrize(("dtype", "share"), [(torch.float64, 1e-9), (torch.float32, 3e-6)], ids=str)
+"""Only float32 reaches a CPU's kernels."""
+
+
+@either_precision
 @pytest.mark.parametrize("with_gradient", [False, True])
 @pytest.mark.parametrize("with_start", [False, True])
-def test_iterative_follows_its_equations(with_gradient, with_start):
+def test_iterative_follows_its_equations(with_gradient, with_start, dtype, share):
     b = magnitudes()
     start = (magnitudes(seed=1), magnitudes(seed=2)) if with_start else (b / 2, b / 2)
     expected = iterate_by_loops(b.numpy(), *(x.numpy() for x in start), (1.3, 0.9), 4, 0.5)
-    options = {"n_iter": 4, "weights": (1.3, 0.9), "power": 1, "init": start if with_start else None}
-    assert_near(functional.iterative_hpss(b.requires_grad_(with_gradient), **options).harmonic.detach(), expected, 1e-9)
+    options = {
+        "n_iter": 4,
+        "weights": (1.3, 0.9),
+        "power": 1,
+        "init": [x.to(dtype) for x in start] if with_start else None,
+    }
+    assert_near(
+        functional.iterative_hpss(b.to(dtype).requires_grad_(with_gradient), **options)[0].detach(), expected, share
+    )
 
 
-def test_the_blog_form_follows_its_equations():
+@either_precision
+def test_the_blog_form_follows_its_equations(dtype, share):
     power = magnitudes().numpy() ** 2
-    mask = functional.iterative_hpss(magnitudes(), n_iter=3, weights=(1, 1.2), power=2, form="blog", mask=True).harmonic
-    assert_near(mask * torch.from_numpy(power), iterate_by_loops(power, power, power, (1, 1.2), 3, 1), 1e-9)
+    mask = functional.iterative_hpss(
+        magnitudes().to(dtype), n_iter=3, weights=(1, 1.2), power=2, form="blog", mask=True
+    )[0]
+    assert_near(mask * torch.from_numpy(power), iterate_by_loops(power, power, power, (1, 1.2), 3, 1), share)
 
 
 def test_the_blocked_update_equals_the_plain_one():
     b = torch.rand(2, 513, 1200)
-    plain = functional.iterative_hpss(b.clone().requires_grad_(), n_iter=12).harmonic.detach()
-    assert_near(functional.iterative_hpss(b, n_iter=12).harmonic, plain, 1e-5)
+    plain = functional.iterative_hpss(b.double(), n_iter=12).harmonic
+    for with_gradient in (False, True):
+        assert_near(
+            functional.iterative_hpss(b.requires_grad_(with_gradient), n_iter=12).harmonic.detach(), plain, 1e-5
+        )
 
 
 def long_range_steps(b, **options):
@@ -44,9 +62,10 @@ def long_range_steps(b, **options):
     return steps
 
 
+@either_precision
 @pytest.mark.parametrize("norm", ["squared", "absolute"])
 @pytest.mark.parametrize("ranges", [(1, 1), (3, 2), (20, 5)])
-def test_long_range_follows_its_equations(norm, ranges):
+def test_long_range_follows_its_equations(norm, ranges, dtype, share):
     y = h = p = (3 * magnitudes().numpy()) ** 0.4
 
     def solve(line, index, reach, mu, claim):
@@ -58,13 +77,13 @@ def test_long_range_follows_its_equations(norm, ranges):
         return (b + np.sqrt(b * b + a * mu * claim)) / a
 
     options = {"n_iter": 3, "ranges": ranges, "gamma": 0.4, "w": 1.5, "mu": 0.1, "mu_final": 10, "norm": norm}
-    for mu, step in zip((0.1, 1.0, 10.0), long_range_steps(3 * magnitudes(), **options), strict=True):
+    for mu, step in zip((0.1, 1.0, 10.0), long_range_steps(3 * magnitudes().to(dtype), **options), strict=True):
         theta, new = h**2 / (h**2 + p**2), np.empty((2, *y.shape))
         for i, j in np.ndindex(y.shape):
             new[0, i, j] = solve(h[i], j, ranges[0], mu, theta[i, j] * y[i, j] ** 2)
             new[1, i, j] = solve(p[:, j], i, ranges[1], mu / 1.5, (1 - theta[i, j]) * y[i, j] ** 2)
         h, p = new
-        assert_near(torch.stack(step), new, 1e-9)
+        assert_near(torch.stack(step), new, share)
 
 
 def test_the_objective_follows_its_equation():
@@ -105,15 +124,16 @@ def test_sigmas_set_mu_and_w():
         functional.long_range_hpss(magnitudes(), sigma=0.3, mu=1)
 
 
-def test_the_filter_is_two_moving_averages():
+@either_precision
+def test_the_filter_is_two_moving_averages(dtype, share):
     level = magnitudes().numpy() ** 0.5
 
     def average(size, axis):
         sums = (ndimage.uniform_filter1d(x, size, axis, mode="constant") for x in (level, np.ones_like(level)))
         return np.divide(*sums) ** 4
 
-    mask = functional.filter_hpss(magnitudes(), kernel_size=(5, 4), gamma=0.5, mask=True).harmonic
-    assert_near(mask, average(5, 1) / (average(5, 1) + average(4, 0)), 1e-9)
+    mask = functional.filter_hpss(magnitudes().to(dtype), kernel_size=(5, 4), gamma=0.5, mask=True).harmonic
+    assert_near(mask, average(5, 1) / (average(5, 1) + average(4, 0)), share)
 
 
 def test_two_stages_put_a_wandering_pitch_in_the_vocal_part():

@@ -50,7 +50,7 @@ def _assert_chain_agrees(function, arguments, **options):
 @pytest.mark.parametrize("way", ["swept", "kept", "stage by stage"])
 def test_a_chain_equals_its_tensor_form(function, way, monkeypatch):
     if way == "stage by stage":  # as on a GPU
-        monkeypatch.setattr(backends, "runs_llvm", lambda x: False)
+        monkeypatch.setattr(backends, "writes_llvm", lambda _: False)
     for shape in [(2, 3), (3, 40, 37), (2, 1, 2, 9, 20)]:
         x, y = torch.rand(2, *shape)
         _assert_chain_agrees(function, (x, y.mT.contiguous().mT, torch.tensor(0.05)), keep=2**30 * (way == "kept"))

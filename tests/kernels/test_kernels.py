@@ -20,6 +20,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_map_only
 
 from torch_hpss import MedianHPSS, StreamingHPSS, create, functional, kernels_in_use, use_kernels
+from torch_hpss.host.resources import is_out_of_memory
 from torch_hpss.kernels import backends, plans, probes
 from torch_hpss.kernels.chains import chain
 from torch_hpss.kernels.cpu import band_block, banded, cache, formula, median, runtime, sweep
@@ -265,8 +266,8 @@ def test_a_gpus_first_use_check_takes_a_few_megabytes_whatever_the_input(name, m
     ],
 )
 def test_running_out_of_memory_is_known_on_every_system(message):
-    assert backends.is_out_of_memory(RuntimeError(message))
-    assert not backends.is_out_of_memory(RuntimeError("an illegal memory access was encountered"))
+    assert is_out_of_memory(RuntimeError(message))
+    assert not is_out_of_memory(RuntimeError("an illegal memory access was encountered"))
 
 
 @pytest.mark.usefixtures("fresh")

@@ -12,6 +12,7 @@ from torch_hpss.hpss.streaming.neural.network import LOOKAHEADS, LiveNetwork
 from torch_hpss.kernels.banded import Banded, with_pooled_results, with_spread_arguments
 from torch_hpss.kernels.cpu import band_block, banded, formula, frame_program, runtime
 from torch_hpss.kernels.formulas import fused
+from torch_hpss.networks import blocks
 from torch_hpss.networks.blocks import BandBlock, FullBlock, random_values, within
 from torch_hpss.ops.neighbours import shifted
 from torch_hpss.ops.parameters import start_from
@@ -39,7 +40,7 @@ def test_a_band_block(bands, width, dilation, monkeypatch):
     block, x = block_of(width, dilation), torch.randn(3, 26, width, bands).mT + 1
     cases = [(x, None), (x[:1, :1], None), (x, torch.tensor([26, 1, 13])[:, None, None])]
     expected = [block(x.double(), frames) for x, frames in cases]
-    monkeypatch.setattr(block, "_in_steps", lambda *_: pytest.fail("no kernel"))
+    monkeypatch.setattr(blocks, "_band_entry", lambda *_: pytest.fail("no kernel"))
     for case, wanted in zip(cases, expected):
         assert_near(block(*case), wanted, 2e-6)
 
@@ -47,7 +48,7 @@ def test_a_band_block(bands, width, dilation, monkeypatch):
 @pytest.mark.parametrize(("bands", "width"), [(6, 24), (8, 12), (8, 8), (128, 32)])
 def test_other_shapes_go_in_steps(bands, width):
     block, x = block_of(width, 1), torch.randn(2, 5, bands, width)
-    assert torch.equal(block(x, None), block._in_steps(x, None))
+    assert torch.equal(block(x, None), blocks._band_block_in_formulas(x, None, block.convolution, block.output))
 
 
 @pytest.mark.parametrize("kind", [BandBlock, FullBlock])
@@ -64,12 +65,6 @@ def test_a_blocks_formulas_equal_its_tensor_form(kind, frames):
         gradients.append(torch.autograd.grad(block(leaves[0], frames), leaves, weights.to(dtype)))
     for actual, expected in zip(*gradients):
         assert_near(actual, expected, 2e-5)
-
-
-def test_a_hook_on_a_blocks_output_layer_is_called():
-    block, x = block_of(24, 1), torch.randn(2, 5, 8, 24)
-    block.output.register_forward_hook(lambda *given: 0 * given[-1])
-    assert torch.equal(block(x, None), x)
 
 
 @fused
@@ -103,7 +98,7 @@ def test_the_live_network_as_one_kernel_takes_turns_with_its_tensor_form(lookahe
     start_from(network, random_values(network, 0), pretrained=False)
     expected = network.requires_grad_(False)(features, whole := Memory(), lookahead)
     found, lines, by_tensors = [], {}, []
-    network.register_forward_hook(lambda _, inputs, __: by_tensors.append(inputs[0].shape[1]))
+    network.entry.register_forward_hook(lambda _, inputs, __: by_tensors.append(inputs[0].shape[1]))
     for piece in features.split([1, 3, 70, 8, 1, 9, 8], 1):
         before = {name: line.clone() for name, line in lines.items()}
         found.append(one_kernel.predict(network, piece, memory := Memory(lines), lookahead))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..evaluation.bss_eval import Correlations, Ratios
 from ..evaluation.sdr import Windows
+from ..host.torch_state import has_values
 from ..ops import checks
-from ..ops.blocks import has_values
 from ..ops.checks import HPSSError
 from ..ops.levels import drop_padding, full_precision, peak_scale, widen
 from ..ops.losses import paired_parts

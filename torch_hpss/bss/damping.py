@@ -8,7 +8,7 @@ for silence, and for the difference between two close microphones, which in the 
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused
+from ..kernels import fused
 from ..ops.damping import may_get_gradient, with_full_last_frame, with_scaled_gradient
 from ..ops.levels import FLOOR, FREQ, energy, mean_over_time
 from ..ops.neighbours import moving_average

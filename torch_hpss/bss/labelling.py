@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused
+from ..kernels import fused
 from ..ops.levels import energy, mean_over_time
 from ..ops.masks import soft_mask, steady_share
 from ..ops.matrices import unit_rows

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..host.torch_state import needs_gradient
 from ..ops import checks
-from ..ops.blocks import needs_gradient
 from ..ops.damping import with_scaled_gradient
 from ..ops.matrices import inverse, plane_energy
 from ..ops.unroll import Unroll
@@ -54,13 +54,11 @@ class ProjectionSeparator(SpatialSeparator):
     ) -> Demixing:
         """`refit(energies, *model)` gives the weights, then the new model. `damping_of(*model)` scales gradients."""
 
-        def step(_: int, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-            energies = plane_energy(recording.demix(state[0])).transpose(-3, -2)
-            damping = damping_of(*state[1:]) if damping_of and needs_gradient(energies) else None
-            weights, *model = refit(
-                energies if damping is None else with_scaled_gradient(energies, damping), *state[1:]
-            )
-            return project_rows(recording, state[0], weights, damping), *model
+        def step(matrices: Tensor, *model: Tensor) -> tuple[Tensor, ...]:
+            energies = plane_energy(recording.demix(matrices)).transpose(-3, -2)
+            damping = damping_of(*model) if damping_of and needs_gradient(energies) else None
+            weights, *refitted = refit(energies if damping is None else with_scaled_gradient(energies, damping), *model)
+            return project_rows(recording, matrices, weights, damping), *refitted
 
         def finish(state: tuple[Tensor, ...]) -> Demixing:
             shares = steadiest(recording, state[0])
@@ -68,4 +66,4 @@ class ProjectionSeparator(SpatialSeparator):
 
         report: Any = self.callback
         watch = None if report is None else lambda index, state: report(index, finish(state))
-        return finish(self.unroll(step, (start, *model), self.n_iter, watch))
+        return finish(self.unroll.repeat(step, (start, *model), self.n_iter, callback=watch))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..ops.blocks import is_traced
+from ..host.torch_state import is_traced
 from ..ops.constants import constant
 from ..ops.damping import with_scaled_gradient
 from ..ops.matrices import (
@@ -20,7 +20,7 @@ from ..ops.matrices import (
     product,
     to_planes,
 )
-from ..ops.precision import matmul, rounds_products
+from ..ops.precision import matmul
 from ..ops.unroll import KEPT_BYTES
 from .demixing import Demixing
 
@@ -70,14 +70,9 @@ class Recording:
     def identity(self) -> Tensor:
         return eye_like(self.colour).to(self.dtype).expand_as(self.colour)
 
-    def demix(self, matrices: Tensor, onto: Tensor | None = None) -> Tensor:
-        """W x, as planes; or `onto`, with W x added in place."""
-        real = plane_matrix(matrices.to(self.dtype))
-        if onto is None:
-            return matmul(real, self.planes)
-        if rounds_products():
-            return onto.add_(matmul(real, self.planes))
-        return onto.flatten(0, -3).baddbmm_(real.flatten(0, -3), self.planes.flatten(0, -3)).view_as(onto)
+    def demix(self, matrices: Tensor) -> Tensor:
+        """W x, as planes."""
+        return matmul(plane_matrix(matrices.to(self.dtype)), self.planes)
 
     def gains(self, matrices: Tensor) -> Tensor:
         """Projection back: each source's gain to the first microphone, (..., freq, source, 1)."""

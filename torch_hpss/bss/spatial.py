@@ -47,9 +47,6 @@ class SpatialSeparator(Separator):
         demixing = self.estimate(spectrogram.to(device), None if frames is None else frames.to(device))
         return Demixing(*(matrices.to(spectrogram.device) for matrices in demixing))
 
-    def _needs_tracing(self) -> bool:
-        return self.callback is not None
-
     def extra_repr(self) -> str:
         return repr(self.stft)
 

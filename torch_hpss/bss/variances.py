@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..kernels.formulas import fused
+from ..kernels import fused
 from ..ops.levels import FREQ, TIME
 from ..ops.neighbours import centred_share, centred_sum, places_along, sides
 from ..ops.stages import Extent

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.backends import use_kernels
+from ..kernels import use_kernels
 from ..ops.layer import Separator
 from .results import Figures, Wrong
 from .subjects import is_spatial

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from .. import __version__
-from ..kernels.backends import kernels_in_use
+from ..kernels import kernels_in_use
 from ..runs.files import replace_whole
 from ..runs.outcome import UsageError
 from .results import FAILED, PASSED, SKIPPED, WAITING, Result

@@ -10,6 +10,7 @@ import warnings
 
 import torch
 
+from ..host.torch_state import NO_KERNELS
 from ..kernels import backends
 from .results import FAILED, PASSED, SKIPPED, Check, Figures, Result, Skipped, Wrong
 from .stages import STAGES
@@ -32,7 +33,7 @@ def result_of(stage: str, name: str, check: Check, device: torch.device) -> Resu
         except Exception as error:
             first_line = str(error).strip().partition("\n")[0]
             status, reason, details = FAILED, f"{type(error).__name__}: {first_line}", traceback.format_exc()
-    if fall_backs := [text for text in (str(x.message) for x in caught) if text.startswith(backends.NO_KERNELS)]:
+    if fall_backs := [text for text in (str(x.message) for x in caught) if text.startswith(NO_KERNELS)]:
         status, reason = FAILED, " ".join([fall_backs[0].removeprefix("torch_hpss: "), reason * (status == FAILED)])
     return Result(stage, name, status, reason.strip(), figures, round(time.perf_counter() - start, 2), details)
 

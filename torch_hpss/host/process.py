@@ -10,6 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from .torch_state import switch_onednn_off
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -56,7 +58,7 @@ def avoid_generated_convolutions() -> None:
         try:
             mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE, mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC).close()
         except PermissionError:
-            torch._C._set_mkldnn_enabled(False)
+            switch_onednn_off()
 
 
 def cpu_by_default() -> AbstractContextManager[Any]:

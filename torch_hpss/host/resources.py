@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import torch
+
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _ASSUMED_MEMORY = 8 * 2**30
 
@@ -21,6 +23,20 @@ def usable_memory() -> int:
     except (AttributeError, ValueError, OSError):  # as on Windows
         installed = _ASSUMED_MEMORY
     return min([installed, *(limit for (limit,) in _limits("memory.max"))])
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    text = str(error).lower()
+    signs = (
+        "out of memory",
+        "can't allocate memory",
+        "not enough memory",
+        "bad allocation",
+        "bad_alloc",
+        "alloc_failed",
+        "fft_internal_error",  # what cuFFT and hipFFT raise when they cannot make a plan's workspace
+    )
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in text for sign in signs)
 
 
 def _limits(name: str) -> Iterator[list[int]]:

@@ -34,7 +34,10 @@ def mel_filters(n_mels: int, n_fft: int, sample_rate: int, like: Tensor) -> Tens
 
 
 class HPSSFeatures(CompiledWhole):
-    """The two parts' spectrograms as input channels for a network, with no inverse transform.
+    """The mixture's magnitudes under each part's mask, as input channels for a network.
+
+    For most separators these are the magnitudes of the parts' `spectrograms`. `neural` also corrects the phases of
+    its lowest bins, which no mask can do, so its features lie 10 to 20% from those magnitudes.
 
     Args:
         separator: A single-channel layer with one STFT; `MedianHPSS()` if not given.

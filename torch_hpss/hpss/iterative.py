@@ -4,10 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..kernels.chains.chain import chained, suits_chain
-from ..kernels.formulas import fused
+from ..kernels import fused
 from ..ops import checks
-from ..ops.blocks import needs_gradient
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, compress, drop_padding, energy, widen
@@ -21,31 +19,25 @@ from .masking import MaskingSeparator, apply_masks, level_spectrogram
 
 FORMS = ("root", "blog")
 N_ITER, WEIGHTS, MASK_POWER = 10, (1.0, 0.95), 1.5
-_RUN = 10  # updates in a chain
 _TINY = 1e-22  # keeps the update's gradient, which goes as its -3/2 power, inside float32
 
 
 @fused
-def neighbour_share(root: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scalar) -> tuple[Tensor, Tensor]:
-    """One update of the magnitudes' square roots: give each bin to the part whose neighbours are stronger."""
+def neighbour_share(harmonic: Tensor, percussive: Tensor, root: Tensor, ratio: Scalar) -> tuple[Tensor, Tensor]:
+    """One update of the magnitudes' square roots: give each bin to the part whose neighbours are stronger.
+
+    `ratio` is the percussive weight over the harmonic one.
+    """
     along_time = neighbour_sum(harmonic, TIME)
     along_freq = ratio * neighbour_sum(percussive, FREQ)
     scale = root / (along_time * along_time + along_freq * along_freq + _TINY).sqrt()
     return along_time * scale, along_freq * scale
 
 
-def _blog_share(total: Tensor, harmonic: Tensor, percussive: Tensor, ratio: Scalar) -> tuple[Tensor, Tensor]:
+def _blog_share(harmonic: Tensor, percussive: Tensor, total: Tensor, ratio: Scalar) -> tuple[Tensor, Tensor]:
     """The same update on energies, without the neighbours' square roots."""
     mask = power_share(neighbour_sum(harmonic, TIME), ratio * neighbour_sum(percussive, FREQ), 2.0)
     return total * mask, total * (1 - mask)
-
-
-@chained
-def repeated_shares(root: Tensor, parts: tuple[Tensor, Tensor], ratio: Scalar, count: int) -> tuple[Tensor, Tensor]:
-    """`count` updates from `parts`. `ratio` is the percussive weight over the harmonic one."""
-    for _ in range(count):
-        parts = neighbour_share(root, *parts, ratio)
-    return parts
 
 
 def _harmonic_mask(
@@ -62,18 +54,11 @@ def _harmonic_mask(
     ratio = weights[1] / weights[0]
     if form == "blog":
         parts = (energies, energies) if start is None else (start[0], start[1])
-        parts = unroll(lambda _, parts: _blog_share(energies, *parts, ratio), parts, n_iter)
-        return power_share(*parts, power / 2)
+        return power_share(*unroll.repeat(_blog_share, parts, n_iter, energies, ratio), power / 2)
     root = drop_padding(compress(energies, 0.5), frames)
     # An update sees only the ratio of the parts, so the whole input serves for half of it.
     parts = (root, root) if start is None else (compress(start[0], 0.5), compress(start[1], 0.5))
-
-    def run(parts: tuple[Tensor, Tensor], start: int, stop: int) -> tuple[Tensor, Tensor]:
-        return repeated_shares(root, parts, ratio, stop - start, keep=unroll.keeps(n_iter, stop - start, root))
-
-    length = _RUN if suits_chain(root, parts, ratio) else 1
-    parts = unroll.in_runs(run, parts, n_iter, length, needs_gradient(root, *parts, ratio))
-    return amplitude_share(*parts, power)
+    return amplitude_share(*unroll.repeat(neighbour_share, parts, n_iter, root, ratio), power)
 
 
 def _checked(n_iter: Any, form: Any, checkpoint: bool, grad_steps: int | None) -> dict[str, Any]:

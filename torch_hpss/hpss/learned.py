@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..networks.blocks import Conv2d, adopt_convolutions, convolve, random_values
+from ..networks.blocks import Conv2d, adopt_convolutions, random_values
 from ..ops import checks
 from ..ops.layer import Separation
 from ..ops.levels import FREQ, TIME, drop_padding, energy, full_precision
@@ -52,6 +52,7 @@ class LearnedHPSS(MaskingSeparator, WatchedNetwork):
         self.entry = Conv2d(_FEATURES, channels, 1)
         self.blocks = nn.ModuleList(Conv2d(channels, channels, 3, padding=d, dilation=d) for d in _DILATIONS)
         self.exit = Conv2d(channels, 2, 1)
+        adopt_convolutions(self, TIME)
         values = random_values(self, checks.check_int("seed", seed, 0, 2**63))
         for name in ("exit.weight", "exit.bias"):
             values[name].zero_()
@@ -59,7 +60,7 @@ class LearnedHPSS(MaskingSeparator, WatchedNetwork):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        adopt_convolutions(self)
+        adopt_convolutions(self, TIME)
 
     @property
     def reach(self) -> int:
@@ -91,10 +92,10 @@ class LearnedHPSS(MaskingSeparator, WatchedNetwork):
         ]
         x = torch.stack(features, -1).reshape(-1, *bands.shape[FREQ:], _FEATURES).permute(0, 3, 1, 2)  # channels last
         ends = None if frames is None else frames.expand(*bands.shape[:FREQ], 1, 1).reshape(-1, 1, 1, 1)
-        x = convolve(self.entry, x, TIME)
+        x = self.entry(x)
         for block in self.blocks:
-            x = x + convolve(block, drop_padding(functional.silu(x), ends), TIME)
-        return convolve(self.exit, functional.silu(x), TIME).reshape(*bands.shape[:FREQ], 2, *bands.shape[FREQ:])
+            x = x + block(drop_padding(functional.silu(x), ends))
+        return self.exit(functional.silu(x)).reshape(*bands.shape[:FREQ], 2, *bands.shape[FREQ:])
 
 
 def learned_hpss(

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.chains.chain import chained, suits_chain
-from ..kernels.formulas import fused
+from ..kernels import chained, fused
 from ..ops import checks
 from ..ops.checks import HPSSError, Pair, Scalar
 from ..ops.damping import damped_in_silence
@@ -24,8 +23,6 @@ from .masking import MaskingSeparator, apply_masks, level_spectrogram
 
 NORMS = ("squared", "absolute")
 N_ITER, RANGES, GAMMA, W, MU, MASK_POWER = 10, (2, 4), 0.3, 1.0, 0.1, 2.0
-_RUN = 10  # updates in a chain
-_Terms = tuple[Scalar, ...]
 
 
 def _positive_root(pull: Tensor, claim: Tensor, inverse: Scalar, share: Scalar) -> Tensor:
@@ -35,48 +32,43 @@ def _positive_root(pull: Tensor, claim: Tensor, inverse: Scalar, share: Scalar) 
 
 
 @fused
-def _update(
-    squared: Tensor, harmonic: Tensor, percussive: Tensor, along_time: Tensor, along_freq: Tensor, *terms: Scalar
+def _towards(
+    along_time: Tensor,
+    along_freq: Tensor,
+    harmonic: Tensor,
+    percussive: Tensor,
+    squared: Tensor,
+    present: Any,
+    *terms: Scalar,
 ) -> tuple[Tensor, Tensor]:
-    """Each part moves towards its neighbours and its share of Y^2.
-
-    `terms` are each part's `inverse` and `share`, and for a padded batch then 1 for each frame that exists.
-    """
+    """Each part moves towards its neighbours and its share of Y^2. `terms` are each part's `inverse` and `share`."""
     h2, p2 = harmonic * harmonic + FLOOR, percussive * percussive + FLOOR
     excess = squared / (h2 + p2)
-    parts = _positive_root(along_time, h2 * excess, *terms[:2]), _positive_root(along_freq, p2 * excess, *terms[2:4])
-    return (parts[0] * terms[4], parts[1] * terms[4]) if len(terms) > 4 else parts
+    parts = _positive_root(along_time, h2 * excess, *terms[:2]), _positive_root(along_freq, p2 * excess, *terms[2:])
+    return parts[0] * present, parts[1] * present
 
 
 @fused
-def _update_by_means(
-    squared: Tensor, harmonic: Tensor, percussive: Tensor, *terms: Scalar, ranges: tuple[int, int]
-) -> tuple[Tensor, Tensor]:
+def _towards_means(harmonic: Tensor, percussive: Tensor, *rest: Any, ranges: tuple[int, int]) -> tuple[Tensor, Tensor]:
     along_time = neighbour_sum(harmonic, TIME, ranges[0]) * (0.5 / ranges[0])
     along_freq = neighbour_sum(percussive, FREQ, ranges[1]) * (0.5 / ranges[1])
-    return _update(squared, harmonic, percussive, along_time, along_freq, *terms)
+    return _towards(along_time, along_freq, harmonic, percussive, *rest)
 
 
 @chained
-def _updates(
+def _update(
+    harmonic: Tensor,
+    percussive: Tensor,
     squared: Tensor,
-    parts: tuple[Tensor, Tensor],
-    terms: tuple[_Terms, ...],
     extent: Extent,
-    *,
-    count: int,
+    *terms: Scalar,
     ranges: tuple[int, int],
     norm: str,
 ) -> tuple[Tensor, Tensor]:
-    """`terms` holds those of each update, or one set for all."""
-    present = () if isinstance(extent.present, float) else (extent.present,)
-    for index in range(count):
-        now = (*terms[index % len(terms)], *present)
-        if norm == "squared":
-            parts = _update_by_means(squared, *parts, *now, ranges=ranges)
-        else:
-            parts = _update(squared, *parts, *medians(*parts, [2 * reach + 1 for reach in ranges], extent), *now)
-    return parts
+    rest: Any = harmonic, percussive, squared, extent.present, *terms
+    if norm == "squared":
+        return _towards_means(*rest, ranges=ranges)
+    return _towards(*medians(harmonic, percussive, [2 * reach + 1 for reach in ranges], extent), *rest)
 
 
 def smooth_parts(
@@ -104,21 +96,14 @@ def smooth_parts(
         for dim, reach in axes
     ]
 
-    def terms(index: int) -> _Terms:
+    def terms(index: int) -> tuple[Scalar, ...]:
         now = mu if mu_final is None else mu * (mu_final / mu) ** (index / max(1, n_iter - 1))
         inverses = 1 / (degrees[0] + now), 1 / (degrees[1] + now / w)
         return inverses[0], now * inverses[0], inverses[1], now / w * inverses[1]
 
-    first, extent = terms(0), Extent.of(target, frames)
-
-    def run(parts: tuple[Tensor, Tensor], start: int, stop: int) -> tuple[Tensor, Tensor]:
-        now = (first,) if mu_final is None else tuple([terms(index) for index in range(start, stop)])
-        options = {"count": stop - start, "ranges": ranges, "norm": norm}
-        return _updates(squared, parts, now, extent, **options, keep=unroll.keeps(n_iter, stop - start, target))
-
-    if callback is None and suits_chain(squared, first):
-        return unroll.in_runs(run, (target, target), n_iter, _RUN)
-    return unroll(lambda index, parts: run(parts, index, index + 1), (target, target), n_iter, callback)
+    given = squared, Extent.of(target, frames), *(terms(0) if mu_final is None else ())
+    options: dict[str, Any] = {"varying": None if mu_final is None else terms, "ranges": ranges, "norm": norm}
+    return unroll.repeat(_update, (target, target), n_iter, *given, callback=callback, **options)
 
 
 def long_range_objective(

@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused
-from ..ops.blocks import block_elements, has_values, in_blocks, is_captured
+from ..host.torch_state import has_values, is_captured
+from ..kernels import fused
+from ..ops.blocks import block_elements, in_blocks
 from ..ops.checks import HPSSError, check_tensor
 from ..ops.layer import Separation, Separator
 from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, scaled, widen
+from ..ops.settings import Settings
 from ..ops.stft import STFT
 
 
@@ -50,6 +52,8 @@ class MaskingSeparator(Separator):
     piece_bins = 2**20
     """Bins a CPU takes through the whole path at once: few enough that no temporary needs fresh pages."""
 
+    settings: Settings
+
     def __init__(self, stft: STFT) -> None:
         super().__init__()
         self.stft = stft
@@ -82,6 +86,17 @@ class MaskingSeparator(Separator):
     def extra_repr(self) -> str:
         return repr(self.stft)
 
+    def prepare(self, waveform: Tensor, lengths: Tensor | list[int] | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        prepared = super().prepare(waveform, lengths)
+        for name, shape in self._shapes_by_item().items():
+            whole = (*waveform.shape[:-1], self.stft.n_fft // 2 + 1, self.stft.count(waveform.shape[-1]))
+            if len(shape) > len(whole) or any(own not in (1, size) for own, size in zip(shape[::-1], whole[::-1])):
+                raise HPSSError(f"{name} of shape {tuple(shape)} does not broadcast to the spectrogram's shape {whole}")
+        return prepared
+
+    def _shapes_by_item(self) -> dict[str, torch.Size]:
+        return self.settings.shapes_by_item() if isinstance(getattr(self, "settings", None), Settings) else {}
+
     def masks(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Separation:
         """The two masks, (..., freq, frames), with no inverse transform."""
         return self.analyse(waveform, lengths)[0]
@@ -101,7 +116,7 @@ class MaskingSeparator(Separator):
         return Separation(*(drop_padding(mask, frames) for mask in masks)), spectrogram, scale.unsqueeze(-1)
 
     def separate(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
-        if lengths is not None or is_captured():
+        if lengths is not None or is_captured() or self._shapes_by_item():
             parts: Any = self._invert(signal, lengths)
         else:
             budget = block_elements(signal, self.piece_bins) * 2 * self.stft.hop_length // self.stft.n_fft

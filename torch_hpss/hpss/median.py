@@ -1,14 +1,15 @@
 """Median-filtering HPSS (FitzGerald 2010), with librosa's options and results."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from ..kernels import fast_form, plain_form
 from ..ops import checks
-from ..ops.checks import HPSSError, Pair, Scalar
+from ..ops.checks import HPSSError, Pair, Scalar, is_exactly
 from ..ops.layer import Separation, SeparationWithResidual
-from ..ops.levels import FREQ
+from ..ops.levels import FREQ, energy, scaled
 from ..ops.masks import soft_mask, steady_part
 from ..ops.median import median_over_time, sliding_median
 from ..ops.settings import MARGIN, POWER, Learnable, Settings
@@ -27,13 +28,33 @@ def median_masks(
     """Masks from a non-negative `level`. The second is `None` when it is the rest of each bin."""
     harmonic = median_over_time(level, kernel_size[0], frames)
     percussive = sliding_median(level, kernel_size[1], FREQ)
-    no_margin = all(isinstance(m, float) and m == 1 for m in margin)
-    if no_margin and not (isinstance(power, float) and power == math.inf):
+    if all(is_exactly(m, 1) for m in margin) and not is_exactly(power, math.inf):
         return soft_mask(harmonic, percussive, power), None
     return (
         soft_mask(harmonic, percussive * margin[0], power, split_zeros=False),
         soft_mask(percussive, harmonic * margin[1], power, split_zeros=False),
     )
+
+
+def _masks_of_energies(
+    energies: Tensor, kernel_size: tuple[int, int], power: Scalar, margin: tuple[Scalar, Scalar], frames: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """The median of the squares is the square of the median, so no root need be taken."""
+    return median_masks(energies, kernel_size, power / 2, (margin[0] ** 2, margin[1] ** 2), frames)
+
+
+@plain_form
+def _parts(spectrogram: Tensor, *options: Any) -> list[Tensor]:
+    return [scaled(spectrogram, mask) for mask in _masks_of_energies(energy(spectrogram), *options) if mask is not None]
+
+
+def _are_defaults(_: Tensor, __: object, power: Scalar, margin: tuple[Scalar, Scalar], ___: object) -> bool:
+    return all(map(is_exactly, (power, *margin), (2, 1, 1)))
+
+
+@fast_form(of=_parts, when=_are_defaults, gradient=True)
+def _parts_as_one_chain(spectrogram: Tensor, kernel_size: tuple[int, int], *options: Any) -> list[Tensor]:
+    return [steady_part(spectrogram, kernel_size, options[-1])]
 
 
 def median_hpss(
@@ -148,15 +169,11 @@ class MedianHPSS(MaskingSeparator):
         return self.kernel_size[0] // 2
 
     def estimate(self, energies: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        # The median of the squares is the square of the median, so no root need be taken.
-        now = self.settings()
-        margin = (now["margin"][0] ** 2, now["margin"][1] ** 2)
-        return median_masks(energies, self.kernel_size, now["power"] / 2, margin, frames)
+        return _masks_of_energies(energies, self.kernel_size, **self.settings(), frames=frames)
 
     def parts_of(self, signal: Tensor, spectrogram: Tensor, lengths: Tensor | None) -> list[Tensor]:
-        if self.settings.spans or self.settings.fixed != {"power": 2.0, "margin": (1.0, 1.0)}:
-            return super().parts_of(signal, spectrogram, lengths)
-        return [steady_part(spectrogram, self.kernel_size, self.stft.frames(lengths))]
+        now = self.settings()
+        return _parts(spectrogram, self.kernel_size, now["power"], now["margin"], self.stft.frames(lengths))
 
     def extra_repr(self) -> str:
         return f"kernel_size={self.kernel_size}, {self.stft}"

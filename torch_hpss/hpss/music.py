@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused
+from ..kernels import fused
 from ..ops import checks
 from ..ops.checks import HPSSError, Scalar
 from ..ops.layer import Separation

@@ -4,17 +4,16 @@ import importlib.util
 import os
 import platform
 import sys
-import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Hashable
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
-from torch.autograd import forward_ad
+
+from ..host.resources import is_out_of_memory
+from ..host.torch_state import NO_KERNELS, is_fake, is_intact
 
 
 class Backend(NamedTuple):
@@ -37,8 +36,6 @@ BACKENDS = {
     "cpu": Backend("llvm", "cpu", "llvmlite", self_checking=not is_tested_processor(), has_double=False),
     "cuda": Backend("triton", "cuda", "triton", self_checking=True, has_double=True),
 }
-NO_KERNELS = "torch_hpss: no fused kernels"
-"""How each warning of a fall-back to the tensor forms starts."""
 
 T = TypeVar("T")
 
@@ -46,9 +43,6 @@ _enabled = os.environ.get("TORCH_HPSS_KERNELS") != "0"
 _failed: set[str] = set()
 """The device types that have been warned of."""
 _checked: set[Hashable] = set()
-_this_thread = threading.local()
-_SINGLE_PRECISION = {torch.float32, torch.complex64}
-_DOUBLE_PRECISION = {torch.float64, torch.complex128}
 
 
 class use_kernels:
@@ -97,7 +91,7 @@ def kernels_in_use(device: str | torch.device = "cpu") -> str:
         'tensor'
     """
     kind = torch.device(device).type
-    return BACKENDS[kind].name if has_kernels(kind) else "tensor"
+    return BACKENDS[kind].name if has_kernels(kind) and is_intact() else "tensor"
 
 
 def are_switched_on() -> bool:
@@ -119,34 +113,18 @@ def backend_module(device_type: str, name: str) -> Any:
     return importlib.import_module(f".{BACKENDS[device_type].package}.{name}", __package__)
 
 
-def can_fuse(*arguments: object) -> bool:
-    """Whether a kernel may be given these, and no gradient is wanted of them."""
-    return suit_kernels(*arguments) and not records_gradient(arguments)
-
-
-def suit_kernels(*arguments: object, or_double: bool = False) -> bool:
-    """Whether these are numbers, and single-precision tensors on a device with kernels, with no compiler to serve.
-
-    With `or_double`, they may all be in double precision instead, if the device has such kernels.
-    """
-    if torch.compiler.is_compiling() or torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
-        return False
-    first = None
-    for x in arguments:
-        if isinstance(x, Tensor):
-            if first is None:
-                first, device = x, x.device
-                is_double = or_double and x.dtype in _DOUBLE_PRECISION
-                types = _DOUBLE_PRECISION if is_double else _SINGLE_PRECISION
-            if x.dtype not in types or not is_plain(x) or x.device != device:
-                return False
-    if first is None or getattr(_this_thread, "tensor_forms", False) or forward_ad._current_level >= 0:
-        return False
-    if has_kernels(device.type):
-        return not is_double or BACKENDS[device.type].has_double
-    if _enabled and device.type in BACKENDS and device.type not in _failed and type(first) is not FakeTensor:
-        _give_up(device.type, missing_compiler(device.type))
+def serves(x: Tensor, is_double: bool) -> bool:
+    """Whether the device of `x` has kernels. If only their compiler is missing, the first no comes with a warning."""
+    kind = x.device.type
+    if has_kernels(kind):
+        return not is_double or BACKENDS[kind].has_double
+    if _enabled and kind in BACKENDS and kind not in _failed and not is_fake(x):
+        _give_up(kind, missing_compiler(kind))
     return False
+
+
+def writes_llvm(device_type: str) -> bool:
+    return device_type in BACKENDS and BACKENDS[device_type].name == "llvm"
 
 
 def missing_compiler(device_type: str) -> str:
@@ -154,62 +132,6 @@ def missing_compiler(device_type: str) -> str:
     needs = BACKENDS[device_type].needs
     package = "triton-windows" if needs == "triton" and sys.platform == "win32" else needs
     return f"They need `pip install {package}`. TORCH_HPSS_KERNELS=0 does without them, and without this warning."
-
-
-def records_gradient(arguments: Sequence[object]) -> bool:
-    return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in arguments)
-
-
-@contextmanager
-def tensor_forms() -> Iterator[None]:
-    """Formulas run as they are written, in this thread alone."""
-    before, _this_thread.tensor_forms = getattr(_this_thread, "tensor_forms", False), True
-    try:
-        yield
-    finally:
-        _this_thread.tensor_forms = before
-
-
-@contextmanager
-def as_outside_operators(*, autograd: bool = False) -> Iterator[None]:
-    """For the body of an operator. There torch switches autograd off, and under a dispatch mode it ignores `conj`."""
-    keys = ["Conjugate", "Negative", "ZeroTensor"]
-    keys += ["AutogradFunctionality", "AutogradOther", "AutogradNestedTensor", "ADInplaceOrView"] * autograd
-    with ExitStack() as stack:
-        for key in keys:
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, key), False))
-        yield
-
-
-def is_plain(x: Tensor) -> bool:
-    """Whether `x` is a block of memory of a known size, or fakes one. Some of autograd's gradients have no memory."""
-    if type(x) not in (Tensor, torch.nn.Parameter, FakeTensor):
-        return False
-    return torch._C._has_storage(x) and not x._is_zerotensor() and type(count := x.numel()) is int and count > 0
-
-
-def is_watched(x: Tensor) -> bool:
-    """Whether a kernel must be called as an operator, since a fake tensor or a dispatch mode has to see it."""
-    return type(x) is FakeTensor or torch._C._len_torch_dispatch_stack() > 0
-
-
-def runs_llvm(x: Tensor) -> bool:
-    """Whether a kernel that only the CPU has, and that is no operator, may be given `x`."""
-    return x.is_cpu and BACKENDS["cpu"].name == "llvm" and not is_watched(x)
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    text = str(error).lower()
-    signs = (
-        "out of memory",
-        "can't allocate memory",
-        "not enough memory",
-        "bad allocation",
-        "bad_alloc",
-        "alloc_failed",
-        "fft_internal_error",  # what cuFFT and hipFFT raise when they cannot make a plan's workspace
-    )
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in text for sign in signs)
 
 
 def attempt(

@@ -5,79 +5,80 @@ leave the cache. A GPU takes one matrix product for all of them. Tensors here ar
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import backends, probes
-from .backends import can_fuse
+from . import backends
 from .formulas import planned, stacked
-from .grid import dense_layout
+from .gate import fast_form, plain_form
+from .probes import checked
 
+Formula = Callable[..., Any]
 _MAX_BINS = 1024
 _PROBE_FRAMES = 9
 
 
-class Banded(NamedTuple):
+@dataclass
+class Banded:
     """A linear map along the last axis, in two forms. Both sizes of the matrix must be multiples of 8."""
 
     apply: Callable[[Tensor], Tensor]
     matrix: Tensor
 
 
-def with_pooled_results(formula: Callable[..., Any], count: int, pool: Banded, *arguments: Tensor) -> list[Tensor]:
+def with_pooled_results(formula: Formula, count: int, pool: Banded, *arguments: Tensor) -> list[Tensor]:
     """The results of a fused formula, the first `count` of them through `pool`."""
-
-    def tensor_form(inputs: Sequence[Tensor]) -> list[Tensor]:
-        if can_fuse(*inputs):
-            whole = stacked(formula, *inputs)
-            return [*(whole[:count] @ pool.matrix), *whole[count:]]
-        results = formula(*inputs)
-        return [*map(pool.apply, results[:count]), *results[count:]]
-
-    return _by_kernel(formula, arguments, 0, count, pool, tensor_form)
+    return _beside_bands(formula, pool, (), arguments, count)
 
 
-def with_spread_arguments(
-    formula: Callable[..., Tensor], by_band: Sequence[Tensor], spread: Banded, *arguments: Tensor
-) -> Tensor:
+def with_spread_arguments(formula: Formula, by_band: Sequence[Tensor], spread: Banded, *arguments: Tensor) -> Tensor:
     """A fused formula of `by_band` through `spread`, and then of `arguments`."""
-
-    def tensor_form(inputs: Sequence[Tensor]) -> list[Tensor]:
-        bands, others = list(inputs[: len(by_band)]), inputs[len(by_band) :]
-        return [
-            formula(*(torch.stack(bands) @ spread.matrix if can_fuse(*inputs) else map(spread.apply, bands)), *others)
-        ]
-
-    return _by_kernel(formula, [*by_band, *arguments], len(by_band), 0, spread, tensor_form)[0]
+    return _beside_bands(formula, spread, by_band, arguments, 0)[0]
 
 
-def _by_kernel(
-    formula: Callable[..., Any],
-    tensors: Sequence[Tensor],
-    spread: int,
-    pooled: int,
-    banded: Banded,
-    tensor_form: Callable[[Sequence[Tensor]], list[Tensor]],
+@plain_form
+def _beside_bands(
+    formula: Formula, banded: Banded, by_band: Sequence[Tensor], by_bin: Sequence[Tensor], pooled: int
 ) -> list[Tensor]:
-    """The first `spread` tensors are by band, and so are the first `pooled` results."""
-    first = tensors[spread]
-    if not (can_fuse(*tensors) and backends.runs_llvm(first)) or first.shape[-1] > _MAX_BINS:
-        return tensor_form(tensors)
+    results = formula(*map(banded.apply, by_band), *by_bin)
+    return [*map(banded.apply, results[:pooled]), *results[pooled:]] if pooled else [results]
 
-    def kernel(inputs: Sequence[Tensor]) -> list[Tensor]:
-        inputs, module = [x.contiguous() for x in inputs], backends.backend_module("cpu", "banded")
+
+def _fits_the_stack(_: Formula, banded: Banded, *__: object) -> bool:
+    return max(banded.matrix.shape) <= _MAX_BINS
+
+
+@fast_form(of=_beside_bands, when=_fits_the_stack, watched=False, gpu=False)
+def _as_one_kernel(
+    formula: Formula, banded: Banded, by_band: Sequence[Tensor], by_bin: Sequence[Tensor], pooled: int
+) -> list[Tensor] | None:
+    given, spread = (*by_band, *by_bin), len(by_band)
+
+    def kernel(*tensors: Tensor) -> list[Tensor]:
+        inputs, module = [x.contiguous() for x in tensors], backends.backend_module("cpu", "banded")
         on_bins = [inputs[0].new_empty(inputs[spread].shape)] * spread if spread else []  # for their layout alone
         grid = planned(formula, on_bins + inputs[spread:], {})[0].grid
         return module.run(grid, inputs, module.with_spans(banded.matrix), spread, pooled)
 
-    def check() -> None:
-        layouts = [
-            dense_layout((*(min(n, _PROBE_FRAMES) for n in x.shape[:-1]), x.shape[-1]), x.dtype, False) for x in tensors
-        ]
-        probes.compare(kernel, tensor_form, layouts, first.device, probes.ROUNDING)
+    def plain(*tensors: Tensor) -> list[Tensor]:
+        return _by_one_product(formula, banded, tensors[:spread], tensors[spread:], pooled)
+
+    def probe() -> tuple[Tensor, ...]:
+        shapes = [(*(min(size, _PROBE_FRAMES) for size in x.shape[:-1]), x.shape[-1]) for x in given]
+        return tuple(x.new_empty(shape, device="meta") for x, shape in zip(given, shapes))
 
     name = f"{formula.__name__} beside a banded matrix"
-    results = backends.attempt(name, first.device, lambda: kernel(tensors), check, (formula, banded.matrix.shape))
-    return tensor_form(tensors) if results is None else results
+    return checked(name, kernel, plain, given, (formula, banded.matrix.shape), probe=probe)
+
+
+@fast_form(of=_beside_bands)
+def _by_one_product(
+    formula: Formula, banded: Banded, by_band: Sequence[Tensor], by_bin: Sequence[Tensor], pooled: int
+) -> list[Tensor]:
+    if not pooled:
+        return [formula(*(torch.stack(list(by_band)) @ banded.matrix), *by_bin)]
+    whole = stacked(formula, *by_bin)
+    return [*(whole[:pooled] @ banded.matrix), *whole[pooled:]]

@@ -7,14 +7,16 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .backends import can_fuse, records_gradient, suit_kernels
+from ..host.torch_state import records_gradient
 from .calls import formula_name, register
-from .chains.chain import run_chain
+from .chains.chain import CHAINABLE, run_chain
 from .chains.recording import Slot
+from .gate import Abilities, admits
 from .grid import dense_layout, is_transposed, layout_of
 from .plans import Plan, copy_all, plan_for
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_CALLED, _STACKED, _BOUND = Abilities(gradient=True, double=True), Abilities(double=True), Abilities()
 
 
 def fused(formula: _Function) -> _Function:
@@ -25,13 +27,13 @@ def fused(formula: _Function) -> _Function:
     or summed along one axis. Later steps may use a sum too. It may call what the symbols in `graph` have, and other
     fused formulas.
 
-    The tensor form runs whenever `suit_kernels` says no.
+    The tensor form runs whenever the gate does not admit the kernel.
     """
     name = register(formula)
 
     @wraps(formula)
     def run(*arguments: Any, **constants: Any) -> Any:
-        if not suit_kernels(*arguments, or_double=True):
+        if not admits(arguments, _CALLED):
             for x in arguments:
                 if isinstance(x, Slot):
                     return x.recorder.formula(name, arguments, constants)
@@ -39,17 +41,18 @@ def fused(formula: _Function) -> _Function:
         plan, tensors, numbers = planned(formula, arguments, constants)
         if not plan.pays:
             return formula(*arguments, **constants)
-        if records_gradient(tensors):
+        if records_gradient(*tensors):
             return run_chain(run, arguments, constants, keep=0)
         results = plan.run(tensors, numbers)
         return tuple(results) if plan.returns_tuple else results[0]
 
+    CHAINABLE.add(run)
     return cast(_Function, run)
 
 
 def stacked(formula: Callable[..., Any], *arguments: Any, dim: int = 0, **constants: Any) -> Tensor:
     """`torch.stack` of a fused formula's results, in their own layout. Without a gradient, that takes no copy."""
-    if suit_kernels(*arguments, or_double=True) and not records_gradient(arguments):
+    if admits(arguments, _STACKED):
         plan, tensors, numbers = planned(formula, arguments, constants)
         if plan.pays:
             shape, dtype, axes = list(plan.outputs[0].shape), plan.outputs[0].dtype, len(plan.shape) + 1
@@ -69,7 +72,7 @@ def bind(formula: Callable[..., Any], *arguments: Any, out: Sequence[Tensor], **
 
     An input may be among `out` if the formula reads none of its neighbours. No gradient flows.
     """
-    if can_fuse(*arguments) and not any(isinstance(x, Tensor) and (x.is_conj() or x.is_neg()) for x in arguments):
+    if admits(arguments, _BOUND) and not any(isinstance(x, Tensor) and (x.is_conj() or x.is_neg()) for x in arguments):
         plan, tensors, numbers = planned(formula, arguments, constants)
         if plan.pays:
             return plan.bind(tensors, numbers, out)

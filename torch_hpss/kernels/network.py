@@ -9,7 +9,7 @@ from functools import cache
 
 from .graph import Graph, Program, Real
 
-MAX_SIZE = 127
+MAX_MEDIAN_SIZE = 127
 """Larger windows are left to the tensor form, whose code does not grow with them."""
 
 

@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..host.torch_state import as_outside_operators, is_watched
 from . import backends, probes
 from .calls import Call, trace
 from .derivatives import Request
+from .gate import tensor_forms
 from .grid import (
     Binder,
     Formula,
@@ -80,7 +82,7 @@ class Plan:
         """The results, laid out as `allocate` lays them."""
         if not self._fits:
             return self._run_rearranged(tensors, numbers)
-        if backends.is_watched(tensors[0]):
+        if is_watched(tensors[0]):
             self._as_operator(tensors, numbers, results := self.allocate())
             return results
         return (self._kernel if self._prove(numbers) else self._tensor_form)(tensors, numbers)
@@ -89,7 +91,7 @@ class Plan:
         """A function that computes the results into `out`, from what `tensors` hold each time it is called."""
         if not self._fits:
             return lambda: copy_all(out, self._run_rearranged(tensors, numbers))
-        if backends.is_watched(tensors[0]):
+        if is_watched(tensors[0]):
             return partial(self._as_operator, tensors, numbers, out)
         return self._bind(tensors, numbers, out)
 
@@ -97,7 +99,7 @@ class Plan:
         self, tensors: Sequence[Tensor], numbers: Sequence[float], out: Sequence[Tensor]
     ) -> Callable[[], None]:
         """A quicker `bind`, where `out` is laid out as `allocate` lays it."""
-        if self._proven and not backends.is_watched(tensors[0]):
+        if self._proven and not is_watched(tensors[0]):
             return self._binder([*tensors, *out], numbers)
         return self.bind(tensors, numbers, out)
 
@@ -130,7 +132,7 @@ class Plan:
     def _check(self, numbers: Sequence[float]) -> None:
         small = self.shrunk()
         kernel, tensor_form = (partial(form, numbers=numbers) for form in (small._kernel, small._tensor_form))
-        with backends.tensor_forms():
+        with tensor_forms():
             probes.compare(kernel, tensor_form, small.inputs, self.device, probes.ROUNDING)
 
     def _kernel(self, tensors: Sequence[Tensor], numbers: Sequence[float]) -> list[Tensor]:
@@ -188,5 +190,5 @@ def plan_for(call: tuple[Any, ...], tensors: Sequence[Tensor]) -> Plan:
 
 @torch.library.custom_op("torch_hpss::formula", mutates_args=["out"])
 def _operator(tensors: list[Tensor], numbers: list[float], call: str, out: list[Tensor]) -> None:
-    with backends.as_outside_operators():  # the tensor form may have to run
+    with as_outside_operators():  # the tensor form may have to run
         plan_for(literal_eval(call), tensors)._bind(tensors, numbers, out)()

@@ -1,11 +1,14 @@
 """Comparing a kernel with its tensor form on random values. Real ones may be silence, where a wrong kernel is right."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .grid import Layout
+from ..host.trees import leaves, replaced
+from . import backends
+from .grid import Layout, layout_of
 
 Form = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
@@ -13,6 +16,38 @@ PROBE_SIZE = 272
 """Along each of the last two axes: over twice the longest median, and more than a block of threads."""
 ROUNDING = 1e-3
 """The tolerance for a kernel that rounds otherwise than its tensor form."""
+
+
+def checked(
+    name: str,
+    kernel: Callable[..., Any],
+    plain: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    build: Hashable,
+    *,
+    probe: Callable[[], tuple[Any, ...]] | None = None,
+    tolerance: float = ROUNDING,
+) -> Any:
+    """`kernel(*arguments)`, or `None` if it fails. A self-checking `build` of it must first equal `plain`.
+
+    That check is on the arguments that `probe` gives, with random values for its tensors on the meta device. By
+    default it is on smaller tensors, laid out as the `arguments` are.
+    """
+    device = leaves(arguments, Tensor)[0].device
+
+    def check() -> None:
+        given = arguments if probe is None else probe()
+        tensors = leaves(given, Tensor)
+        layouts = [layout_of(x) if probe else shrunk(layout_of(x)) for x in tensors if x.is_meta or not probe]
+
+        def results(form: Callable[..., Any], values: Sequence[Tensor]) -> list[Tensor]:
+            random = iter(values)
+            filled = replaced(given, Tensor, [next(random) if x.is_meta or not probe else x for x in tensors])
+            return leaves(form(*filled), Tensor)
+
+        compare(lambda x: results(kernel, x), lambda x: results(plain, x), layouts, device, tolerance)
+
+    return backends.attempt(name, device, lambda: kernel(*arguments), check, build)
 
 
 def compare(kernel: Form, tensor_form: Form, layouts: Sequence[Layout], device: torch.device, tolerance: float) -> None:

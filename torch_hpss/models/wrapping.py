@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..datasets.stem_names import is_percussive, label_of_name, words
+from ..host.torch_state import has_values
 from ..hpss.resampled import Resampled, at_rate
 from ..ops import checks
-from ..ops.blocks import has_values
 from ..ops.checks import HPSSError
 from ..ops.layer import Separation, SeparationWithResidual, Separator
 from ..ops.levels import drop_padding, narrow, widen
@@ -100,9 +100,6 @@ class WrappedModel(Separator):
     @property
     def stride(self) -> int:
         return self.hop
-
-    def _needs_tracing(self) -> bool:
-        return True
 
     def extra_repr(self) -> str:
         return f"{self.name}, sample_rate={self.sample_rate}, channels={self.channels}"

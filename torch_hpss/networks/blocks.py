@@ -1,22 +1,25 @@
 """The layers that our networks are built of. Tensors here are (item, frames, bands, channels)."""
 
 import math
+from inspect import unwrap
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..kernels.backends import can_fuse, suit_kernels
-from ..kernels.band_block import fused_band_block
-from ..kernels.formulas import fused, stacked
-from ..kernels.graph import Real
-from ..ops.blocks import has_values
+from ..host.torch_state import has_values, needs_gradient
+from ..kernels import Symbol, backends, checked, fast_form, fused, plain_form, stacked
 from ..ops.constants import positions
 from ..ops.neighbours import shifts
 from ..ops.parameters import NetworkPart
 
 EPS = 1e-2
+_MAX_FRAME_SIZE = 2048
+"""Bands times channels, for a block as one kernel. That keeps about fifty such frames on the stack."""
+_PROBE_FRAMES = 27
+_FEW_FRAMES = 32
+"""A step of a stream has no more, and is not padded."""
 
 
 class Linear(NetworkPart, nn.Linear):
@@ -30,14 +33,39 @@ class Linear(NetworkPart, nn.Linear):
 
 
 class Conv2d(NetworkPart, nn.Conv2d):
-    """It starts with no values, and is applied by `convolve`."""
+    """As `Linear`, for (item, channels, height, width)."""
+
+    _time = -2
+    """The axis of frames."""
+
+    def forward(self, input: Tensor, taps: int | None = None, *, with_bias: bool = True) -> Tensor:
+        """With the first `taps` of the kernel along time, or all."""
+        weight = self.weight if taps is None else self.weight.narrow(self._time, 0, taps)
+        bias = self.bias.to(input) if with_bias and self.bias is not None else None
+        if spare := _spare_frames(input, self._time):
+            input = functional.pad(input, (0, spare) if self._time == -1 else (0, 0, 0, spare))
+        result = functional.conv2d(input, weight.to(input), bias, self.stride, self.padding, self.dilation)
+        return result.narrow(self._time, 0, result.shape[self._time] - spare) if spare else result
 
 
-def adopt_convolutions(module: nn.Module) -> None:
-    """For a module that an earlier release pickled, with torch's own class in place of ours."""
+def _spare_frames(x: Tensor, time: int) -> int:
+    """How much to pad the axis `time` before a convolution.
+
+    On a CPU, torch keeps about 100 kB of code for each shape that it has convolved, up to a thousand of them. So
+    that clips of every length share a few, they are padded to one of 16 sizes an octave.
+    """
+    if not (x.is_cpu and has_values(x)) or (size := x.shape[time]) <= _FEW_FRAMES:
+        return 0
+    return -size % max(16, (1 << size.bit_length()) // 32)
+
+
+def adopt_convolutions(module: nn.Module, time: int = -2) -> None:
+    """Tell its convolutions their axis of frames. An earlier release pickled them as torch's own class."""
     for layer in module.modules():
         if type(layer) is nn.Conv2d:
             layer.__class__ = Conv2d
+        if isinstance(layer, Conv2d):
+            layer._time = time
 
 
 def random_values(network: nn.Module, seed: int) -> dict[str, Tensor]:
@@ -54,30 +82,10 @@ def random_values(network: nn.Module, seed: int) -> dict[str, Tensor]:
     return values
 
 
-def convolve(layer: Any, x: Tensor, time: int, *, with_bias: bool = True) -> Tensor:
-    """`layer(x)` for (item, channels, height, width), in `x`'s precision. The axis `time` is -2 or -1."""
-    size = x.shape[time]
-    if spare := spare_frames(x, time):
-        x = functional.pad(x, (0, spare) if time == -1 else (0, 0, 0, spare))
-    weight, bias = layer.weight.to(x), layer.bias.to(x) if with_bias else None
-    result = functional.conv2d(x, weight, bias, padding=layer.padding, dilation=layer.dilation)
-    return result.narrow(time, 0, size) if spare else result
-
-
-def spare_frames(x: Tensor, time: int) -> int:
-    """How much to pad the axis `time` before a convolution.
-
-    On a CPU, torch keeps about 100 kB of code for each shape that it has convolved, up to a thousand of them. So
-    that clips of every length share a few, they are padded to one of 16 sizes an octave.
-    """
-    size = x.shape[time]
-    return -size % max(16, (1 << size.bit_length()) // 32) if x.is_cpu and has_values(x) else 0
-
-
 @fused
 def normalised(x: Tensor) -> Tensor:
     """A layer norm over the channels of each position alone, which keeps the context finite."""
-    if not isinstance(x, Real):
+    if not isinstance(x, Symbol):
         return functional.layer_norm(x, x.shape[-1:], eps=EPS)
     centred = x - x.mean(-1, keepdim=True)
     return centred * ((centred * centred).mean(-1, keepdim=True) + EPS).rsqrt()
@@ -103,25 +111,7 @@ class BandBlock(nn.Module):
         adopt_convolutions(self)
 
     def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        if not _is_plain(self.output):
-            return self._tensor_form(x, frames)
-        layers: list[Any] = [self.convolution, self.output]
-        weights = (w.to(x) for layer in layers for w in (layer.weight, layer.bias))
-        return fused_band_block(x, weights, frames, self.convolution.dilation[0], EPS, self._in_steps)
-
-    def _tensor_form(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        mixed = convolve(self.convolution, within(normalised(x), frames).permute(0, 3, 1, 2), time=-2)
-        return x + self.output(functional.glu(mixed.permute(0, 2, 3, 1)))
-
-    def _in_steps(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        """With each bias in a formula, so that the convolution and the product need no kernel to add theirs."""
-        if not suit_kernels(x):
-            return self._tensor_form(x, frames)
-        bias: Any = self.convolution.bias
-        limits = [limit[..., None] for limit in _limits(x, frames)]
-        entered, residual = _band_entry(x, self.output.bias.to(x), *limits)
-        mixed = convolve(self.convolution, entered.permute(0, 3, 1, 2), time=-2, with_bias=False).permute(0, 2, 3, 1)
-        return _plus_product(residual, _gated(*mixed.chunk(2, -1), *bias.to(x).chunk(2)), self.output)
+        return band_block(x, frames, self.convolution, self.output)
 
 
 class FullBlock(nn.Module):
@@ -133,21 +123,65 @@ class FullBlock(nn.Module):
         self.convolution, self.output = Linear(3 * width, 2 * width), Linear(width, width)
 
     def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        if not (
-            _is_plain(self.output) and can_fuse(x, self.output.bias)
-        ):  # or each dilation would need a gradient kernel
-            three = torch.cat(shifts(within(normalised(x), frames), -3, -self.dilation, 0, self.dilation), -1)
-            return x + self.output(functional.glu(self.convolution(three)))
-        arguments = x[:, :, 0], self.output.bias.to(x), *_limits(x, frames)
-        four = stacked(_full_entry, *arguments, dim=-2, dilation=self.dilation)[:, :, None]
-        three, residual = four.flatten(-2).split(3 * x.shape[-1], -1)
-        return _plus_product(residual, functional.glu(self.convolution(three)), self.output)
+        return full_block(x, frames, self.convolution, self.output, self.dilation)
 
 
-def _is_plain(layer: nn.Module) -> bool:
-    """If a host has adapted, pruned or tapped a layer, it must be called."""
-    hooks = layer._forward_hooks, layer._forward_pre_hooks, layer._backward_hooks, layer._backward_pre_hooks
-    return type(layer) is Linear and not any(len(kind) for kind in hooks)
+class Stack(nn.ModuleList):
+    def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
+        for block in self:
+            x = block(x, frames)
+        return x
+
+
+@plain_form
+def band_block(x: Tensor, frames: Tensor | None, convolution: Conv2d, output: Linear) -> Tensor:
+    mixed = convolution(within(normalised(x), frames).permute(0, 3, 1, 2))
+    return x + output(functional.glu(mixed.permute(0, 2, 3, 1)))
+
+
+@plain_form
+def full_block(x: Tensor, frames: Tensor | None, convolution: Linear, output: Linear, dilation: int) -> Tensor:
+    three = torch.cat(shifts(within(normalised(x), frames), -3, -dilation, 0, dilation), -1)
+    return x + output(functional.glu(convolution(three)))
+
+
+def _suits_one_kernel(x: Tensor, _: object, convolution: Conv2d, __: object) -> bool:
+    bands, width = x.shape[-2:]
+    fits = bands % 4 == 0 and width % 8 == 0 and width >= 16 and bands * width <= _MAX_FRAME_SIZE
+    return fits and convolution.dilation[0] <= 4
+
+
+@fast_form(of=band_block, when=_suits_one_kernel, watched=False, gpu=False)  # on a GPU, cuDNN does the convolution
+def _band_block_as_one_kernel(x: Tensor, frames: Tensor | None, convolution: Any, output: Linear) -> Tensor | None:
+    dilation = convolution.dilation[0]
+
+    def kernel(x: Tensor, frames: Tensor | None, *layers: Any) -> Tensor:
+        counts = x.new_full((1,), x.shape[1], dtype=torch.long) if frames is None else frames.flatten()
+        weights = [weight.to(x) for layer in layers for weight in (layer.weight, layer.bias)]
+        return backends.backend_module("cpu", "band_block").band_block(x, weights, counts.expand(len(x)), dilation, EPS)
+
+    def probe() -> tuple[Any, ...]:
+        return x.new_empty(2, _PROBE_FRAMES, *x.shape[2:], device="meta"), None, convolution, output
+
+    arguments = x, frames, convolution, output
+    return checked("band block", kernel, unwrap(band_block), arguments, (x.shape[2:], dilation), probe=probe)
+
+
+@fast_form(of=band_block, gradient=True)
+def _band_block_in_formulas(x: Tensor, frames: Tensor | None, convolution: Any, output: Linear) -> Tensor:
+    """With each bias in a formula, so that the convolution and the product need no kernel to add theirs."""
+    entered, residual = _band_entry(x, output.bias.to(x), *(limit[..., None] for limit in _limits(x, frames)))
+    mixed = convolution(entered.permute(0, 3, 1, 2), with_bias=False).permute(0, 2, 3, 1)
+    return _plus_product(residual, _gated(*mixed.chunk(2, -1), *convolution.bias.to(x).chunk(2)), output)
+
+
+@fast_form(of=full_block)  # with a gradient, each dilation would need a kernel of its own
+def _full_block_in_formulas(
+    x: Tensor, frames: Tensor | None, convolution: Linear, output: Linear, dilation: int
+) -> Tensor:
+    four = stacked(_full_entry, x[:, :, 0], output.bias.to(x), *_limits(x, frames), dim=-2, dilation=dilation)
+    three, residual = four[:, :, None].flatten(-2).split(3 * x.shape[-1], -1)
+    return _plus_product(residual, functional.glu(convolution(three)), output)
 
 
 def _limits(x: Tensor, frames: Tensor | None) -> tuple[Tensor, ...]:
@@ -181,11 +215,4 @@ def _gated(value: Tensor, gate: Tensor, value_bias: Tensor, gate_bias: Tensor) -
 def _plus_product(residual: Tensor, x: Tensor, layer: Linear) -> Tensor:
     """`residual + x @ layer.weight.T`. Without a gradient, it is added in place."""
     rows, terms = residual.flatten(0, -2), (x.flatten(0, -2), layer.weight.to(x).T)
-    return (rows.addmm_(*terms) if can_fuse(rows, *terms) else rows.addmm(*terms)).view(residual.shape)
-
-
-class Stack(nn.ModuleList):
-    def forward(self, x: Tensor, frames: Tensor | None) -> Tensor:
-        for block in self:
-            x = block(x, frames)
-        return x
+    return (rows.addmm(*terms) if needs_gradient(rows, *terms) else rows.addmm_(*terms)).view(residual.shape)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..host.process import survive_forks
 from ..host.threads import Threads
-from ..ops.blocks import is_traced
+from ..host.torch_state import is_traced
 from ..ops.parameters import unchanging_state
 
 Network = TypeVar("Network", bound=nn.Module)

@@ -7,6 +7,7 @@ from importlib import resources
 
 from torch import Tensor, nn
 
+from ..host.torch_state import put_parameter
 from ..ops.checks import HPSSError
 from .frozen import Network, without_modes
 
@@ -34,13 +35,10 @@ def shipped_module(build: Callable[[], Network], name: str, version: int) -> Net
 
 
 def with_shipped_weights(network: Network, name: str, version: int) -> Network:
-    """`network` with new, frozen float32 parameters on the CPU.
-
-    They go in by hand, since a host may have changed the default type, or as accelerate does, `register_parameter`.
-    """
+    """`network` with new, frozen float32 parameters on the CPU, whatever defaults a host has set."""
     for key, values in shipped_tensors(name, version).items():
         owner, _, own_name = key.rpartition(".")
-        network.get_submodule(owner)._parameters[own_name] = nn.Parameter(values.float(), requires_grad=False)
+        put_parameter(network.get_submodule(owner), own_name, nn.Parameter(values.float(), requires_grad=False))
     return network
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..host.torch_state import in_forward_mode, is_captured, is_intact, records_gradient
+
 CACHE_ELEMENTS = 2**18
 LAUNCH_ELEMENTS = 2**26
 
@@ -26,34 +28,11 @@ def spans(size: int, max_size: int, multiple: int = 1) -> list[slice]:
     return [slice(start, min(start + step, size)) for start in range(0, size, step)]
 
 
-def needs_gradient(*values: object) -> bool:
-    """Whether a derivative may be wanted through these values, in reverse or in forward mode."""
-    if torch.autograd.forward_ad._current_level >= 0:
-        return True
-    return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
-
-
-def is_captured() -> bool:
-    """Whether a compiler, an exporter or `torch.jit.trace` is making a graph of the calls."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
-
-
-def is_traced() -> bool:
-    """`is_captured`, or under a transform such as `vmap`."""
-    return is_captured() or torch._C._are_functorch_transforms_active()
-
-
 def apply_own_gradient(function: Any, *arguments: Any) -> Any:
     """Call an `autograd.Function` whose backward pass is only there for speed, and so only where it is of use."""
-    reverse_only = torch.autograd.forward_ad._current_level < 0
-    if reverse_only and needs_gradient(*arguments) and not is_captured():
+    if records_gradient(*arguments) and not (in_forward_mode() or is_captured()) and is_intact():
         return function.apply(*arguments)
     return function.forward(*arguments)
-
-
-def has_values(x: Tensor) -> bool:
-    """Whether `x` holds numbers that Python may branch on, as fake and traced tensors do not."""
-    return not is_traced() and type(x) in (Tensor, torch.nn.Parameter)
 
 
 def in_groups(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], elements: int) -> Sequence[Tensor]:

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ..host.errors import HPSSError as HPSSError
 from ..host.process import avoid_generated_convolutions, keep_freed_memory, survive_forks
+from ..host.torch_state import is_jit_tracing
+from ..host.trees import leaves
 from ..host.warnings import warn
 from .transfers import is_capturing, to_device
 
@@ -38,6 +40,11 @@ def check_int(name: str, value: Any, low: int = 1, high: float = math.inf) -> in
 def number(name: str, value: Any, low: float = 0.0, high: float = 1e30, *, closed: bool = False) -> Scalar:
     """`value`, which must be above `low` (or equal, if `closed`) and at most `high`. Tensors pass unread."""
     if isinstance(value, Tensor):
+        if value.ndim == 1 and len(value) != 1:
+            raise HPSSError(
+                f"{name} must be one number, got a tensor of shape {tuple(value.shape)}. For a value for each item, "
+                f"give it the shape ({len(value)}, 1, 1), which broadcasts against (item, freq, frames)"
+            )
         return value
     if isinstance(value, bool) or not isinstance(value, Real):
         raise HPSSError(f"{name} must be a number, got {value!r}")
@@ -47,6 +54,19 @@ def number(name: str, value: Any, low: float = 0.0, high: float = 1e30, *, close
     if result > high:
         raise HPSSError(f"{name} must be at most {high:g}, got {value!r}")
     return result
+
+
+def single(name: str, values: T) -> T:
+    """One or several results of `number`, for a method that cannot take a value for each item."""
+    for x in leaves(values, Tensor):
+        if x.numel() != 1:
+            raise HPSSError(f"{name} must be one number for the whole batch, got a tensor of shape {tuple(x.shape)}")
+    return values
+
+
+def is_exactly(value: Scalar, constant: float) -> bool:
+    """For a shortcut, which no tensor may take: that would read its value on the host, and drop its gradient."""
+    return not isinstance(value, Tensor) and value == constant
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
@@ -114,7 +134,7 @@ def check_tensor(name: str, value: Any, axes: tuple[str, ...], *, allow_complex:
 
     All work on a user's tensors starts here, so this is also where the process is prepared for it.
     """
-    if not torch.compiler.is_compiling() and torch.jit.is_tracing() and torch.onnx.is_in_onnx_export():
+    if is_jit_tracing() and torch.onnx.is_in_onnx_export():
         raise HPSSError("torch.onnx.export with dynamo=False has no Fourier transforms, so it cannot export this")
     if not isinstance(value, Tensor):
         raise HPSSError(f"{name} must be a torch.Tensor, got {type(value).__name__}; use torch.as_tensor")

@@ -12,21 +12,44 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..kernels.backends import as_outside_operators
+from ..host import torch_state
+from ..host.trees import leaves
+from ..kernels import is_unaltered, settings_of
 
 _numbers = itertools.count()
 _layers: "weakref.WeakValueDictionary[int, nn.Module]" = weakref.WeakValueDictionary()
 _graphs: dict[int, "_Graph"] = {}
 """What each forward pass recorded, by the number on its ticket, until its backward pass or the ticket's end."""
-_SINCE_2_8 = torch.__version__ >= "2.8"
-_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if _SINCE_2_8 else {}
+_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__version__ >= "2.8" else {}
 
 
-class CompiledWhole(nn.Module):
-    """A module whose `forward(waveform, lengths)` gives tensors of one shape, and of the waveform's type.
+class Configured(nn.Module):
+    """A module that notes whether a setting is a user's function or tensor, such as a callback.
 
-    If it or a submodule may hold a user's function or tensor, that one gives a method `_needs_tracing` to say so.
+    The operator would hide that one's effects, or drop its gradient. A compiler that read the settings itself would
+    start afresh for each of their values.
     """
+
+    _holds_users_values = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if not name.startswith("_"):
+            self._note_settings()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._note_settings()
+
+    def _note_settings(self) -> None:
+        if not torch.compiler.is_compiling():
+            settings = settings_of(self)
+            has_function = any(callable(x) and not isinstance(x, type) for x in settings)
+            self._holds_users_values = has_function or bool(leaves(settings, Tensor))
+
+
+class CompiledWhole(Configured):
+    """A module whose `forward(waveform, lengths)` gives tensors of one shape, and of the waveform's type."""
 
     _handle: Tensor | None = None
     """Its number in `_layers`. As a plain number, it would make a compiler start afresh for each layer."""
@@ -50,13 +73,17 @@ class CompiledWhole(nn.Module):
 
     def _compiles_whole(self) -> bool:
         """Exported graphs must stand alone, and a user's code inside a layer may have weights or effects of its own."""
-        if not torch.compiler.is_dynamo_compiling() or _is_exporting() or self._handle is None:
+        if not torch.compiler.is_dynamo_compiling() or torch_state.is_exporting() or self._handle is None:
             return False
-        if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        if torch_state.is_transformed() or torch_state.in_forward_mode() or not torch_state.is_intact():
+            return False
+        if torch_state.is_replica(self):  # its handle is the original's
             return False
         if not all(type(x) in (Tensor, nn.Parameter) for x in self.parameters()):  # such as sharded ones
             return False
-        return all(_is_ours(module) and (module is self or not _has_hooks(module)) for module in self.modules())
+        if any(isinstance(x, Configured) and x._holds_users_values for x in self.modules()):
+            return False
+        return all(is_unaltered(x, but_for_hooks=x is self) for x in self.modules())
 
     def _call_whole(self, waveform: Tensor, lengths: Any, shape: Sequence[int], count: int) -> list[Tensor]:
         """The `count` results of `forward`."""
@@ -67,69 +94,48 @@ class CompiledWhole(nn.Module):
         return list(_forward(self._handle, tensors, lengths, needs, list(shape), count)[:count])
 
 
-def _is_exporting() -> bool:
-    """Up to torch 2.10 at least, the public function is true under any `torch.compile`. 2.7 has no other sign."""
-    return not _SINCE_2_8 or (getattr(torch.compiler, "_is_exporting_flag", True) and torch.compiler.is_exporting())
-
-
-def _is_ours(module: nn.Module) -> bool:
-    if getattr(module, "_is_replica", False):  # `nn.DataParallel` made it, and its handle is the original's
-        return False
-    if hasattr(type(module), "_needs_tracing") and module._needs_tracing():  # type: ignore[operator]
-        return False
-    return type(module) in (nn.ModuleList, nn.Sequential) or type(module).__module__.startswith("torch_hpss.")
-
-
-def _has_hooks(module: nn.Module) -> bool:
-    forward = module._forward_hooks, module._forward_pre_hooks
-    return any(len(hooks) > 0 for hooks in (*forward, module._backward_hooks, module._backward_pre_hooks))
-
-
 class _Graph(NamedTuple):
     inputs: list[Tensor]
     outputs: list[Tensor]
 
 
-class _WithoutHooks(nn.Module):
-    """The compiler has already traced the hooks of the layer itself."""
-
-    def __init__(self, layer: nn.Module) -> None:
-        super().__init__()
-        self.layer = layer
-
-    def forward(self, waveform: Tensor, lengths: Tensor | None) -> Any:
-        return self.layer.forward(waveform, lengths)
-
-
 def _run(handle: Tensor, tensors: Sequence[Tensor], lengths: Tensor | None, needs: Sequence[bool]) -> _Graph:
     layer = _layers[int(handle)]
-    own = dict(layer.named_parameters(prefix="layer"))
-    with as_outside_operators(autograd=any(needs)), torch.set_grad_enabled(any(needs)):
+    with torch_state.as_outside_operators(autograd=any(needs)), torch.set_grad_enabled(any(needs)):
         waveform, *weights = inputs = [x.detach().requires_grad_(need) for x, need in zip(tensors, needs)]
-        # Frozen weights of its own stay in place, so that other threads may use the layer meanwhile.
-        others = {name: x for name, x in zip(own, weights) if x.requires_grad or not x.is_set_to(own[name])}
-        result = torch.func.functional_call(_WithoutHooks(layer), others, (waveform, lengths), tie_weights=bool(others))
+        # Frozen weights of its own stay in place, so that its networks remember what they have warned of.
+        pairs = zip(layer.parameters(), weights)
+        others = {id(own): x for own, x in pairs if x.requires_grad or own.requires_grad or not x.is_set_to(own)}
+        # The compiler has already traced the hooks of the layer itself.
+        result = torch_state.with_weights(layer, others).forward(waveform, lengths)
     return _Graph(inputs, [result] if isinstance(result, Tensor) else list(result))
+
+
+def _given_by_the_caller(tensors: list[Tensor], lengths: Tensor | None, needs: list[bool]) -> list[Tensor]:
+    """What the backward pass needs a copy of, since the caller may go on to change it in place."""
+    return [x for x in (tensors[0], lengths) if x is not None and any(needs)]
 
 
 @torch.library.custom_op("torch_hpss::layer", mutates_args=(), **_TAGS)
 def _forward(
     handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list[bool], shape: list[int], count: int
 ) -> list[Tensor]:
-    """The results, and then a ticket for the backward pass."""
+    """The results; and for the backward pass, a ticket and copies of the waveform and any lengths."""
     graph = _run(handle, tensors, lengths, needs)
     ticket = torch.tensor(number := next(_numbers), device="cpu")
     if any(needs):
         _graphs[number] = graph
         weakref.finalize(ticket.untyped_storage(), _graphs.pop, number, None)
-    return [*(x.detach().contiguous() for x in graph.outputs), ticket]
+    copies = [x.clone(memory_format=torch.contiguous_format) for x in _given_by_the_caller(tensors, lengths, needs)]
+    return [*(x.detach().contiguous() for x in graph.outputs), ticket, *copies]
 
 
 @_forward.register_fake
 def _(
     handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list[bool], shape: list[int], count: int
 ) -> list[Tensor]:
-    return [*(tensors[0].new_empty(shape) for _ in range(count)), torch.empty_like(handle)]
+    copies = [x.new_empty(x.shape) for x in _given_by_the_caller(tensors, lengths, needs)]
+    return [*(tensors[0].new_empty(shape) for _ in range(count)), torch.empty_like(handle), *copies]
 
 
 @torch.library.custom_op("torch_hpss::layer_backward", mutates_args=(), **_TAGS)
@@ -145,7 +151,7 @@ def _backward(
     graph = _graphs.pop(int(ticket), None) or _run(handle, tensors, lengths, needs)
     used = [(y, grad) for y, grad in zip(graph.outputs, grads) if y.requires_grad]
     wanted = [x for x in graph.inputs if x.requires_grad]
-    with as_outside_operators(autograd=True):
+    with torch_state.as_outside_operators(autograd=True):
         found = torch.autograd.grad([y for y, _ in used], wanted, [grad for _, grad in used], materialize_grads=True)
     return [x.detach().clone(memory_format=torch.contiguous_format) for x in found]
 
@@ -156,13 +162,14 @@ def _(handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    handle, tensors, lengths, ctx.needs, *_ = inputs
-    ctx.save_for_backward(handle, output[-1], lengths, *tensors)
+    handle, tensors, _, ctx.needs, _, ctx.count = inputs
+    ticket, waveform, *lengths = output[ctx.count :]
+    ctx.save_for_backward(handle, ticket, lengths[0] if lengths else None, waveform, *tensors[1:])
 
 
 def _gradients(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
     handle, ticket, lengths, *tensors = ctx.saved_tensors
-    found = iter(_backward(handle, tensors, lengths, ctx.needs, ticket, grads[:-1]))
+    found = iter(_backward(handle, tensors, lengths, ctx.needs, ticket, grads[: ctx.count]))
     return None, [next(found) if need else None for need in ctx.needs], None, None, None, None
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .blocks import is_traced
+from ..host.torch_state import is_traced
 from .transfers import is_capturing
 
 T = TypeVar("T")

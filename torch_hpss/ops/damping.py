@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused
-from .blocks import is_captured, needs_gradient
+from ..host.torch_state import is_captured, is_for_onnx, needs_gradient
+from ..kernels import fused
 from .levels import FLOOR, FREQ, TIME
 from .neighbours import shifted
 
@@ -14,8 +14,7 @@ _KNEE = 1e-4
 
 def may_get_gradient(x: Tensor) -> bool:
     """A captured graph may get one later, unless it is for ONNX."""
-    is_for_onnx = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
-    return needs_gradient(x) or (is_captured() and not is_for_onnx)
+    return needs_gradient(x) or (is_captured() and not is_for_onnx())
 
 
 @fused

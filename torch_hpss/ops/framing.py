@@ -6,8 +6,7 @@ from operator import add
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.backends import can_fuse
-from ..kernels.formulas import fused
+from ..kernels import fast_form, fused, plain_form
 from .neighbours import shifted
 
 _MAX_FUSED_OVERLAP = 16
@@ -20,18 +19,22 @@ def cut_frames(signal: Tensor, window: Tensor, hop: int, count: int) -> Tensor:
     return pad(signal, (size // 2, after)).unfold(-1, size, hop) * window
 
 
+@plain_form
 def join_frames(frames: Tensor, window: Tensor, hop: int, length: int) -> Tensor:
     """(..., count, n) to (..., length), by windowing and adding. It is the transpose of `cut_frames`."""
-    count, size = frames.shape[-2:]
-    if can_fuse(frames, window) and are_whole_hops(size, hop, count, length):
-        return _sum_of_hops(*frames.split(hop, -1), *window.split(hop)).flatten(-2)[..., :length]
+    size = frames.shape[-1]
     total = overlap_add(frames, window, hop)[..., size // 2 : size // 2 + length]
     return total if total.shape[-1] == length else pad(total, (0, length - total.shape[-1]))
 
 
-def are_whole_hops(size: int, hop: int, count: int, length: int) -> bool:
+def are_whole_hops(size: int, count: int, hop: int, length: int) -> bool:
     """Whether each hop of the signal is the sum of a few whole hops of frames, which a kernel can add."""
     return size % (2 * hop) == 0 and size <= _MAX_FUSED_OVERLAP * hop and length <= count * hop
+
+
+@fast_form(of=join_frames, when=lambda frames, window, *rest: are_whole_hops(len(window), frames.shape[-2], *rest))
+def _join_hops(frames: Tensor, window: Tensor, hop: int, length: int) -> Tensor:
+    return _sum_of_hops(*frames.split(hop, -1), *window.split(hop)).flatten(-2)[..., :length]
 
 
 def restore_from_hops(frames: Tensor, present: Tensor, window: Tensor, hop: int, length: int) -> Tensor:

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
-from torch.utils import _pytree
 
+from ..host.torch_state import allow_in_saved_exports
 from .checks import check_waveform, item_lengths
 from .compiling import CompiledWhole
 from .levels import drop_padding, full_precision, narrow, peak_scale, widen
@@ -39,8 +39,8 @@ class SeparationWithVocal(NamedTuple):
     vocal: Tensor
 
 
-for _result in (Separation, SeparationWithResidual, SeparationWithVocal):  # or `torch.export.save` refuses them
-    _pytree._register_namedtuple(_result, serialized_type_name=f"torch_hpss.{_result.__name__}")
+for _result in (Separation, SeparationWithResidual, SeparationWithVocal):
+    allow_in_saved_exports(_result)
 
 
 class Separator(CompiledWhole):

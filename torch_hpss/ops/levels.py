@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused
-from ..kernels.graph import Symbol
-from .blocks import apply_own_gradient, needs_gradient
+from ..host.torch_state import needs_gradient
+from ..kernels import Symbol, fused
+from .blocks import apply_own_gradient
+from .checks import is_exactly
 
 FREQ, TIME = -2, -1
 
@@ -115,7 +116,7 @@ def _power(energies: Tensor, exponent: float | Tensor) -> Tensor:
 
 def compress(energies: Tensor, gamma: float | Tensor) -> Tensor:
     """|z|^gamma from |z|^2, with a finite gradient at zero."""
-    return _fourth_root(energies) if isinstance(gamma, float) and gamma == 0.5 else _power(energies, gamma / 2)
+    return _fourth_root(energies) if is_exactly(gamma, 0.5) else _power(energies, gamma / 2)
 
 
 def existing(counts: Tensor, size: int) -> Tensor:

@@ -5,11 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..kernels.chains.chain import chained
-from ..kernels.formulas import fused
-from ..kernels.graph import Symbol
-from .blocks import needs_gradient
-from .checks import Scalar
+from ..host.torch_state import needs_gradient
+from ..kernels import Symbol, chained, fused
+from .checks import Scalar, is_exactly
 from .levels import FLOOR, FREQ, energy, stop_faint_gradients
 from .median import median_over_time, sliding_median
 from .stages import Extent, medians
@@ -33,7 +31,7 @@ def _log_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
 
 def power_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
     """`share` of both raised to `power`. It is twice as fast as `soft_mask`, and differs only near silence."""
-    return share(own, other) if isinstance(power, float) and power == 1 else _log_share(own, other, power)
+    return share(own, other) if is_exactly(power, 1) else _log_share(own, other, power)
 
 
 @fused
@@ -48,8 +46,7 @@ def _log_share_of_squares(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
 
 def amplitude_share(own: Tensor, other: Tensor, power: Scalar) -> Tensor:
     """`power_share` of the squares of both."""
-    is_plain = isinstance(power, float) and power == 1
-    return _share_of_squares(own, other) if is_plain else _log_share_of_squares(own, other, power)
+    return _share_of_squares(own, other) if is_exactly(power, 1) else _log_share_of_squares(own, other, power)
 
 
 def _safe_power(base: Tensor, power: Scalar) -> Tensor:
@@ -64,9 +61,9 @@ def soft_mask(own: Tensor, other: Tensor, power: Scalar, *, split_zeros: bool = 
 
     Where both are silent it is one half, or zero unless `split_zeros`. At infinite power a tie gives zero.
     """
-    if isinstance(power, float) and power == math.inf:
+    if is_exactly(power, math.inf):
         return (own > other).to(own.dtype)
-    if isinstance(power, float) and power == 1 and split_zeros:
+    if is_exactly(power, 1) and split_zeros:
         return share(own, other)
     larger = torch.maximum(own, other).detach()  # it cancels, so it needs no gradient
     scale = larger.clamp_min(FLOOR)

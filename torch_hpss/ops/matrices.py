@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.formulas import fused, stacked
+from ..kernels import fused, stacked
 from .checks import Scalar
 from .constants import constant
 from .levels import energy, sum_of_squares
@@ -173,17 +173,8 @@ def plane_energy(planes: Tensor) -> Tensor:
     return sum_of_squares(*planes.chunk(2, -2))
 
 
-def frame_energy(planes: Tensor) -> Tensor:
-    """The energy of (..., freq, 2 n, frames) summed over frequency, without a full-sized temporary."""
-    first, *rest = planes.split(max(1, planes.shape[-3] // 4), -3)
-    total = first * first
-    for part in rest:
-        total[..., : part.shape[-3], :, :].addcmul_(part, part)
-    return torch.add(*total.sum(-3).chunk(2, -2))
-
-
 def plane_outer(first: Tensor, second: Tensor) -> Tensor:
     """The complex product A B^H of two sets of planes."""
-    n, m = first.shape[-2] // 2, second.shape[-2] // 2
     blocks = matmul(first, second.mT).movedim((-2, -1), (0, 1)).contiguous()
-    return torch.complex(blocks[:n, :m] + blocks[n:, m:], blocks[n:, :m] - blocks[:n, m:]).movedim((0, 1), (-2, -1))
+    (both_real, real_imag), (imag_real, both_imag) = (rows.chunk(2, 1) for rows in blocks.chunk(2))
+    return torch.complex(both_real + both_imag, imag_real - real_imag).movedim((0, 1), (-2, -1))

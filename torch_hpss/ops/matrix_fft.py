@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..host.torch_state import is_for_onnx
+
 _LARGEST_MATRIX = 1024
 
 
 def is_quicker_in_onnx(size: int) -> bool:
     """Whether an ONNX model is being exported, and should take a transform of this size from here."""
-    exporting = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
-    return exporting and size & (size - 1) != 0 and _factors(size)[1] <= _LARGEST_MATRIX
+    return is_for_onnx() and size & (size - 1) != 0 and _factors(size)[1] <= _LARGEST_MATRIX
 
 
 def rfft(frames: Tensor) -> Tensor:

@@ -1,15 +1,15 @@
 """The sliding median: boundaries, blocking and gradients around the network in `selection`."""
 
 from collections.abc import Sequence
+from inspect import unwrap
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..kernels.backends import can_fuse, is_watched
-from ..kernels.median import fused_gradient, fused_slide, has_gradient_kernel, has_kernel
-from ..kernels.network import MAX_SIZE, largest_tile, median_network
-from .blocks import block_elements, is_traced, needs_gradient, spans
+from ..host.torch_state import is_for_onnx, is_jit_tracing, is_traced, is_watched, needs_gradient
+from ..kernels import MAX_MEDIAN_SIZE, backends, checked, fast_form, largest_tile, median_network, plain_form
+from .blocks import block_elements, spans
 from .checks import MAX_KERNEL, check_int, check_tensor
 from .levels import TIME, widen
 from .selection import Network, network_for, tile_size
@@ -51,8 +51,9 @@ def _choose(network: Network, sources: Tensor, wide: bool) -> Tensor:
     return network.run().bitwise_and_(2**16 - 1).add_(lowest)
 
 
-def _slide_in_blocks(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
-    """The tensor form of `_slide`."""
+@plain_form
+def _slide(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
+    """Medians down axis 1 of (batch, length, width), or with `locate` their indices."""
     wide = x.dtype == torch.float64
     keys = x.view(torch.int64 if wide else torch.int32)
     keys = _signed_order(keys) if signed else keys
@@ -79,9 +80,20 @@ def _slide_in_blocks(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor
     return result if locate else (_signed_order(result) if signed else result).view(x.dtype)
 
 
-def _slide(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
-    """Medians down axis 1 of (batch, length, width), or with `locate` their indices."""
-    return fused_slide(x, size, locate, lambda x: _slide_in_blocks(x, size, signed, locate))
+def _suits_kernels(x: Tensor, size: int, *_: object) -> bool:
+    return size <= MAX_MEDIAN_SIZE and x.shape[1] * x.shape[2] < 2**30
+
+
+@fast_form(of=_slide, when=_suits_kernels)
+def _slide_by_kernel(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor | None:
+    if is_watched(x):  # the operator's body comes back here, unwatched
+        return _slide_operator(x, size, signed, locate)
+
+    def kernel(x: Tensor, *_: object) -> Tensor:
+        return backends.backend_module(x.device.type, "median").slide(x.resolve_neg(), size, locate)
+
+    plain, build = unwrap(_slide), (locate, x.shape[1] < 2 * size)
+    return checked(f"median of {size}", kernel, plain, (x, size, signed, locate), build, tolerance=0)
 
 
 # To a compiler the median is one operator: tracing the tensor form takes most of a minute and gains nothing.
@@ -103,6 +115,30 @@ def _(info: object, dims: tuple[int, ...], x: Tensor, size: int, signed: bool, l
     return _slide_operator(x.flatten(0, 1), size, signed, locate).unflatten(0, x.shape[:2]), 0
 
 
+def _slide_once(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
+    """`_slide`, as one operator for whatever traces it. No gradient flows."""
+    return (_slide_operator if is_traced() else _slide)(x.detach(), size, signed, locate)
+
+
+@plain_form
+def _slide_with_gradient(x: Tensor, size: int, signed: bool) -> Tensor:
+    locate = needs_gradient(x) or torch.compiler.is_exporting() or is_jit_tracing()  # a graph may get a gradient
+    result = _slide_once(x, size, signed, locate)
+    if not locate:
+        return result
+    # Gathering in memory order keeps the layout, and with it the speed of whatever follows.
+    return x.mT.gather(2, result.mT).mT if x.stride(1) == 1 else x.gather(1, result)
+
+
+def _wants_gradient(x: Tensor, size: int, _: bool) -> bool:
+    return needs_gradient(x) and _suits_kernels(x, size)
+
+
+@fast_form(of=_slide_with_gradient, when=_wants_gradient, gradient=True, watched=False, gpu=False)
+def _slide_and_locate_later(x: Tensor, size: int, signed: bool) -> Tensor:
+    return _LocatedLater.apply(x, size, signed)
+
+
 class _LocatedLater(torch.autograd.Function):
     """Finds out which sample each median was in the backward pass, where a kernel needs no tensor of indices."""
 
@@ -110,48 +146,41 @@ class _LocatedLater(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, size: int, signed: bool) -> Tensor:
         ctx.save_for_backward(x)
         ctx.size, ctx.signed = size, signed
-        return _slide(x, size, signed, False).detach()
+        return _slide_once(x, size, signed, False).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _spread(grad, ctx.saved_tensors[0], ctx.size, ctx.signed), None, None
+        return _spread(ctx.saved_tensors[0].detach(), ctx.size, ctx.signed, grad), None, None
 
 
-def _spread(grad: Tensor, x: Tensor, size: int, signed: bool) -> Tensor:
+@plain_form
+def _spread(x: Tensor, size: int, signed: bool, grad: Tensor) -> Tensor:
     """The gradient of (batch, length, width) from that of its medians."""
-
-    def scattered(x: Tensor, grad: Tensor) -> Tensor:
-        zeros = torch.zeros_like(x)
-        add = zeros.scatter_add_ if can_fuse(x, grad) else zeros.scatter_add  # in place, it keeps the layout of `x`
-        return add(1, _slide_once(x.detach(), size, signed, True), grad)
-
-    return fused_gradient(x, size, grad, scattered)
+    return torch.zeros_like(x).scatter_add(1, _slide_once(x, size, signed, True), grad)
 
 
-def _slide_once(x: Tensor, size: int, signed: bool, locate: bool) -> Tensor:
-    """`_slide`, as one operator for whatever traces or watches it."""
-    as_operator = is_traced() or (is_watched(x) and has_kernel(x, size))
-    return (_slide_operator if as_operator else _slide)(x, size, signed, locate)
+# A GPU's kernel would have to add in no fixed order, whatever torch's deterministic mode says.
+@fast_form(of=_spread, when=_suits_kernels, watched=False, gpu=False)
+def _spread_by_kernel(x: Tensor, size: int, signed: bool, grad: Tensor) -> Tensor | None:
+    def kernel(x: Tensor, _: int, __: bool, grad: Tensor) -> Tensor:
+        return backends.backend_module("cpu", "median").spread_gradient(x.resolve_neg(), size, grad.resolve_neg())
+
+    return checked(f"median of {size} gradient", kernel, _spread_in_place, (x, size, signed, grad), None)
 
 
-def _slide_with_gradient(x: Tensor, size: int, signed: bool) -> Tensor:
-    if not is_traced() and needs_gradient(x) and can_fuse(x.detach()) and has_gradient_kernel(x, size):
-        return _LocatedLater.apply(x, size, signed)
-    locate = needs_gradient(x) or torch.compiler.is_exporting() or torch.jit.is_tracing()  # a graph may get a gradient
-    result = _slide_once(x.detach(), size, signed, locate)
-    if not locate:
-        return result
-    # Gathering in memory order keeps the layout, and with it the speed of whatever follows.
-    return x.mT.gather(2, result.mT).mT if x.stride(1) == 1 else x.gather(1, result)
+@fast_form(of=_spread)
+def _spread_in_place(x: Tensor, size: int, signed: bool, grad: Tensor) -> Tensor:
+    """That keeps the layout of `x`."""
+    return torch.zeros_like(x).scatter_add_(1, _slide_once(x, size, signed, True), grad)
 
 
 def _slide_for_onnx(x: Tensor, size: int) -> Tensor:
     """`_slide` in operators that ONNX has, for any length. The network runs on each tile's samples, gathered."""
-    length, tile = x.shape[1], largest_tile(size, 8) if size <= MAX_SIZE else 1
+    length, tile = x.shape[1], largest_tile(size, 8) if size <= MAX_MEDIAN_SIZE else 1
     starts = torch.arange((length + tile - 1) // tile, device=x.device) * tile - size // 2
     positions = starts[:, None] + torch.arange(size + tile - 1, device=x.device)
     samples = x[:, mirror(positions, positions.new_full((), length))]
-    if size > MAX_SIZE:
+    if size > MAX_MEDIAN_SIZE:
         return samples.topk(size - size // 2, dim=2).values[:, :, -1]
     medians = torch.stack(_run_network(samples.unbind(2), size, tile), 2).flatten(1, 2)
     return medians.index_select(1, torch.arange(length, device=x.device))
@@ -168,8 +197,7 @@ def sliding_median(x: Tensor, size: int, dim: int, *, signed: bool = False) -> T
         return x.clone()
     moved = x[:, None] if x.ndim == 1 else x.movedim(dim, -2)
     rows = moved.reshape(-1, *moved.shape[-2:])
-    is_for_onnx = torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
-    result = _slide_for_onnx(rows, size) if is_for_onnx else _slide_with_gradient(rows, size, signed)
+    result = _slide_for_onnx(rows, size) if is_for_onnx() else _slide_with_gradient(rows, size, signed)
     return result.reshape(x.shape) if x.ndim == 1 else result.reshape(moved.shape).movedim(-2, dim)
 
 
@@ -179,7 +207,7 @@ def sliding_median_gradient(grad: Tensor, x: Tensor, size: int, dim: int) -> Ten
         return grad.clone()
     moved = [tensor.movedim(dim, -2) for tensor in (grad, x)]
     rows = [tensor.reshape(-1, *tensor.shape[-2:]) for tensor in moved]
-    return _spread(rows[0], rows[1], size, False).reshape(moved[0].shape).movedim(-2, dim)
+    return _spread(rows[1], size, False, rows[0]).reshape(moved[0].shape).movedim(-2, dim)
 
 
 def median_of(*values: Any) -> Tensor:

@@ -1,17 +1,14 @@
 """Sums over a bin's neighbours along time or frequency. Positions past an edge count as zero."""
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 from typing import Any
 
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.backends import suit_kernels
-from ..kernels.formulas import fused
-from ..kernels.graph import Real
-from ..kernels.plans import MAX_LOADS
+from ..kernels import MAX_LOADS, Symbol, fast_form, fused, plain_form
 from .constants import positions
 from .levels import TIME, drop_padding
 
@@ -50,9 +47,9 @@ def shifted(x: Any, dim: int, distance: int) -> Tensor:
     return pad_axis(x, dim, max(0, -distance), max(0, distance)).narrow(dim, max(0, distance), x.shape[dim])
 
 
-def shifts(x: Tensor, dim: int, *steps: int) -> list[Tensor]:
+def shifts(x: Any, dim: int, *steps: int) -> list[Tensor]:
     """For each of `steps`, the value that much further along the negative axis `dim`; zero past an edge."""
-    if isinstance(x, Real):
+    if not isinstance(x, Tensor):
         return [x.shifted(dim, step) for step in steps]
     before, after = max(0, -min(steps)), max(0, max(steps))
     padded = pad(x, (*(0, 0) * (-dim - 1), before, after))
@@ -65,7 +62,7 @@ def _sum_of_shifts(x: Any, dim: int, distances: Iterable[int]) -> Tensor:
 
 def neighbour_sum(x: Tensor, dim: int, reach: int = 1) -> Tensor:
     """The sum of the `reach` values on each side, without the bin itself. A fused formula may call it on its inputs."""
-    if isinstance(x, Real):
+    if isinstance(x, Symbol):
         return _sum_of_shifts(x, dim, range(-reach, 0)) + _sum_of_shifts(x, dim, range(1, reach + 1))
     size = x.shape[dim]
     runs = run_sums(pad_axis(x, dim, reach, reach), reach, dim)
@@ -82,19 +79,29 @@ def ones_along(x: Tensor, dim: int, frames: Tensor | None = None) -> Tensor:
 @fused
 def centred_sum(x: Tensor, *, size: int, dim: int) -> Tensor:
     """The sum of `size` values around each. A fused formula may call it on its inputs."""
-    if isinstance(x, Real):
+    if isinstance(x, Symbol):
         return _sum_of_shifts(x, dim, range(-(size // 2), (size + 1) // 2))
     return x if size == 1 else run_sums(pad_axis(x, dim, *sides(size)), size, dim)
 
 
+@plain_form
 def moving_sum(x: Tensor, size: int, dim: int) -> Tensor:
     """`centred_sum`, for any size."""
-    if size > _LONGEST_AT_ONCE and suit_kernels(x):
-        before, after = sides(size)
-        loads = {run: max(2 * run, 1 + sum(divmod(before, run) + divmod(after, run))) for run in range(2, MAX_LOADS)}
-        if loads[run := min(loads, key=loads.__getitem__)] <= MAX_LOADS:
-            return _sum_of_runs(x, *_runs(x, run=run, dim=dim), reaches=(before, after), run=run, dim=dim)
     return centred_sum(x, size=size, dim=dim)
+
+
+@cache
+def _best_run(size: int) -> int:
+    """The length of run with which the two kernels load fewest values, or 0 if even that is too many."""
+    before, after = sides(size)
+    loads, run = min((max(2 * n, 1 + sum(divmod(before, n) + divmod(after, n))), n) for n in range(2, MAX_LOADS))
+    return run if loads <= MAX_LOADS else 0
+
+
+@fast_form(of=moving_sum, when=lambda _, size, __: size > _LONGEST_AT_ONCE and _best_run(size), gradient=True)
+def _moving_sum_of_runs(x: Tensor, size: int, dim: int) -> Tensor:
+    run = _best_run(size)
+    return _sum_of_runs(x, *_runs(x, run=run, dim=dim), reaches=sides(size), run=run, dim=dim)
 
 
 @fused

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..host.process import survive_forks
+from ..host.torch_state import has_values, is_traced, is_watched
 from ..host.warnings import warn
-from .blocks import has_values, is_traced
 
 _SAMPLE_SIZE = 64
 _OVERWRITTEN = 0.9
@@ -44,16 +44,19 @@ class Restorable(nn.Module):
     def starting_value(self, name: str) -> Tensor | None:
         raise NotImplementedError
 
+    def own_parameters(self) -> dict[str, nn.Parameter]:
+        return dict(self.named_parameters(recurse=False))
+
     def reset_parameters(self) -> None:
         """Restore the constructor's values. No random generator is used."""
-        for name, parameter in self.named_parameters(recurse=False):
+        for name, parameter in self.own_parameters().items():
             if (values := self.starting_value(name)) is not None:
                 fill(parameter, values)
                 self._is_empty = parameter.is_meta
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *rest)
-        if any(prefix + name in state_dict for name in self._parameters):
+        if any(prefix + name in state_dict for name in self.own_parameters()):
             self._is_empty = False
 
     @property
@@ -65,7 +68,7 @@ class Restorable(nn.Module):
         """
         own = list(self.parameters(recurse=False))
         if self._is_empty and not any(parameter.is_meta for parameter in own):
-            loaded = [name for name, x in self._parameters.items() if getattr(x, "_is_hf_initialized", False)]
+            loaded = [name for name, x in self.own_parameters().items() if getattr(x, "_is_hf_initialized", False)]
             kept = {name: self.get_parameter(name).detach().clone() for name in loaded}
             self.reset_parameters()
             self.load_state_dict(kept, strict=False)
@@ -90,12 +93,12 @@ class NetworkPart(Restorable):
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
-        starts = {name: self.starting_value(name) for name in self._parameters} if self._is_pretrained else {}
+        starts = {name: self.starting_value(name) for name in self.own_parameters()} if self._is_pretrained else {}
         self._samples = {name: _sample(values) for name, values in starts.items() if values is not None}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *rest)
-        loaded = {name: state_dict[prefix + name] for name in self._parameters if prefix + name in state_dict}
+        loaded = {name: state_dict[prefix + name] for name in self.own_parameters() if prefix + name in state_dict}
         others = {name: sample for name, sample in self._samples.items() if name not in loaded}
         self._samples = others | {name: _sample(values) for name, values in loaded.items() if _is_readable(values)}
 
@@ -108,9 +111,9 @@ class NetworkPart(Restorable):
 
     def was_overwritten(self) -> bool:
         """Whether a frozen parameter has lost its trained values since the last time that this was asked."""
-        samples, overwritten = {}, False
+        samples, overwritten, own = {}, False, self.own_parameters()
         for name, sample in self._samples.items():
-            parameter = self._parameters.get(name)
+            parameter = own.get(name)
             if parameter is None or not _is_readable(parameter):
                 samples[name] = sample
             elif not parameter.requires_grad:  # one that is being trained may go anywhere
@@ -182,7 +185,7 @@ def _parts_of(network: nn.Module) -> list[NetworkPart]:
 
 
 def _is_readable(x: object) -> bool:
-    return isinstance(x, Tensor) and has_values(x) and not x.is_meta and not torch._C._len_torch_dispatch_stack()
+    return isinstance(x, Tensor) and has_values(x) and not x.is_meta and not is_watched(x)
 
 
 def _sample(x: Tensor) -> Tensor:

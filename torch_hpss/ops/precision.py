@@ -5,19 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .blocks import apply_own_gradient, is_captured
+from ..host.torch_state import is_captured, rounds_float32_products
+from .blocks import apply_own_gradient
 
 WITHOUT_FLOAT64 = ("mps",)
-
-
-def rounds_products() -> bool:
-    """Whether torch may round the inputs of a float32 matrix product to TF32 or bfloat16, on any device."""
-    if is_captured():  # the graph may run under any setting
-        return True
-    if hasattr(torch._C, "_get_fp32_precision_getter"):  # since torch 2.9
-        backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-        return any(backend.fp32_precision not in ("none", "ieee") for backend in backends)
-    return torch.get_float32_matmul_precision() != "highest"
 
 
 class _ContiguousGradient(torch.autograd.Function):
@@ -43,7 +34,8 @@ def matmul(first: Tensor, second: Tensor) -> Tensor:
 
     Where torch would round them, it works in double precision, and so does its gradient.
     """
-    if first.dtype not in (torch.float32, torch.complex64) or not rounds_products():
+    # A graph may run under any setting.
+    if first.dtype not in (torch.float32, torch.complex64) or not (is_captured() or rounds_float32_products()):
         return apply_own_gradient(_ContiguousGradient, first @ second)
     wide, device = torch.promote_types(first.dtype, torch.float64), float64_device(first.device)
     return (first.to(device).to(wide) @ second.to(device).to(wide)).to(first.dtype).to(first.device)

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
+from ..host.trees import leaves
 from .checks import HPSSError, one_of
+from .compiling import Configured
 from .parameters import Restorable
 
 Learnable = bool | str | Iterable[str]
@@ -45,16 +47,12 @@ def learnable_names(learnable: Learnable, known: Collection[str]) -> list[str]:
     ]
 
 
-class Settings(Restorable):
+class Settings(Restorable, Configured):
     """Named numbers or pairs of numbers. Those in `learnable` become parameters; `True` means all of them."""
-
-    _is_given_tensors = False
 
     def __init__(self, learnable: Learnable, **settings: tuple[Any, Span]) -> None:
         super().__init__()
         self.fixed = {name: value for name, (value, _) in settings.items()}
-        numbers = [x for value in self.fixed.values() for x in (value if isinstance(value, tuple) else (value,))]
-        self._is_given_tensors = any(isinstance(x, Tensor) for x in numbers)
         self.spans: dict[str, Span] = {}
         for name in learnable_names(learnable, settings):
             value, span = settings[name]
@@ -64,13 +62,14 @@ class Settings(Restorable):
             self.register_parameter(name, nn.Parameter(torch.empty(self.starting_value(name).shape)))
         self.reset_parameters()
 
-    def _needs_tracing(self) -> bool:
-        return self._is_given_tensors
+    def shapes_by_item(self) -> dict[str, torch.Size]:
+        """Of the settings that were given as tensors with several values."""
+        return {name: x.shape for name, value in self.fixed.items() for x in leaves(value, Tensor) if x.numel() != 1}
 
     def starting_value(self, name: str) -> Tensor:
         """A single number has the shape (1,), since FSDP2 refuses a parameter with no axis."""
         values = torch.tensor(self.fixed[name], dtype=torch.float64, device="cpu").log()
-        return values.reshape(-1) if name not in self._parameters else values.reshape(getattr(self, name).shape)
+        return values.reshape(getattr(self, name).shape if hasattr(self, name) else -1)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Earlier releases stored a single number with no axis."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.chains.chain import unfused
+from ..kernels import unfused
 from .levels import FREQ, TIME, existing
 from .median import median_over_time, mirror, mirror_time, sliding_median, sliding_median_gradient
 from .neighbours import pad_axis

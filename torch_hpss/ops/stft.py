@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.backends import can_fuse
-from ..kernels.formulas import fused
+from ..kernels import fast_form, fused, plain_form
 from . import matrix_fft
 from .blocks import apply_own_gradient
 from .checks import MAX_N_FFT, HPSSError, check_int
@@ -98,6 +97,22 @@ class _Synthesis(torch.autograd.Function):
         return spectra, None, None, None
 
 
+@plain_form
+def _restored(spectra: Tensor, frames: Tensor | None, window: Tensor, hop: int, length: int) -> Tensor:
+    """The signal of (..., count, freq)."""
+    count = spectra.shape[-2]
+    windows = window.expand(count, -1) if frames is None else existing(frames, count).mT * window
+    total = apply_own_gradient(_Synthesis, spectra, window, hop, length)
+    return under_envelope(total, join_frames(windows, window, hop, length))
+
+
+@fast_form(of=_restored, when=lambda spectra, _, window, *rest: are_whole_hops(len(window), spectra.shape[-2], *rest))
+def _restored_from_hops(spectra: Tensor, frames: Tensor | None, window: Tensor, hop: int, length: int) -> Tensor:
+    count = spectra.shape[-2]
+    present = one(window).expand(count, 1) if frames is None else existing(frames, count).mT.to(window.dtype)
+    return restore_from_hops(inverse_real_fft(spectra, len(window)), present, window, hop, length)
+
+
 class STFT:
     """The settings of a transform, with librosa's names and framing.
 
@@ -154,14 +169,7 @@ class STFT:
 
     def inverse(self, spectrogram: Tensor, length: int, frames: Tensor | None = None) -> Tensor:
         """(..., freq, frames) to (..., length). It must have `real_ends`, and frames past `frames` must be zero."""
-        window, count = self.taper(spectrogram), spectrogram.shape[-1]
-        hop = self.hop_length
-        present = one(window).expand(count, 1) if frames is None else existing(frames, count).mT.to(window.dtype)
-        if can_fuse(spectrogram) and are_whole_hops(self.n_fft, hop, count, length):
-            return restore_from_hops(inverse_real_fft(spectrogram.mT, self.n_fft), present, window, hop, length)
-        total = apply_own_gradient(_Synthesis, spectrogram.mT, window, hop, length)
-        windows = window.expand(count, -1) if frames is None else present * window
-        return under_envelope(total, join_frames(windows, window, hop, length))
+        return _restored(spectrogram.mT, frames, self.taper(spectrogram), self.hop_length, length)
 
 
 def window_size(seconds: float, sample_rate: int) -> int:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .blocks import has_values
+from ..host.torch_state import has_values
 
 
 def to_device(x: Tensor, device: torch.device) -> Tensor:

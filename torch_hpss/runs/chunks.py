@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from ..kernels.backends import is_out_of_memory
+from ..host.resources import is_out_of_memory
 from ..ops.blocks import spans
 from .devices import Capacity
 

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from ..host.resources import is_out_of_memory
 from ..host.slow_steps import tell_once
-from ..kernels.backends import is_out_of_memory
+from ..host.trees import leaves, replaced
 from ..ops.precision import float64_device
 from .courier import Courier
 from .outcome import UsageError
@@ -49,8 +49,8 @@ class Capacity:
         if (device := float64_device(self.device)).type != "cpu":
             try:
                 with self._scoring:
-                    results = function(*tree_map_only(Tensor, lambda x: x.to(device), arguments))
-                    return tree_map_only(Tensor, Tensor.cpu, results)
+                    results = function(*replaced(arguments, Tensor, [x.to(device) for x in leaves(arguments, Tensor)]))
+                    return replaced(results, Tensor, [x.cpu() for x in leaves(results, Tensor)])
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..audio.sources import InMemory, Source
 from ..bss.spatial import SpatialSeparator
+from ..host.resources import is_out_of_memory
 from ..hpss.streaming.layer import StreamingHPSS
-from ..kernels.backends import is_out_of_memory
 from ..models.wrapping import WrappedModel
 from ..ops.blocks import spans
 from ..ops.layer import Separator

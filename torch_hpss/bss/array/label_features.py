@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...kernels.formulas import fused, stacked
+from ...kernels import fused, stacked
 from ...ops.constants import constant
 from ...ops.levels import FREQ, TIME, energy
 from ...ops.matrices import entries, inverse, product

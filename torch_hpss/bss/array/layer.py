@@ -106,9 +106,10 @@ class ArrayHPSS(SpatialSeparator):
 
     def _shares(self, solver: Solver, update: Update) -> Tensor:
         """Each output's share in the harmonic part, (..., freq, source)."""
-        outputs, hertz_a_bin = solver.outputs(update.matrices), self.sample_rate / self.stft.n_fft
+        outputs = solver.outputs(update.matrices)
         if self.guide == "median":
             return held_by(update.guesses[-1], outputs)
+        hertz_a_bin = self.sample_rate / self.stft.n_fft
         features = label_features.describe(solver.recording, update.matrices, outputs, update.guesses, hertz_a_bin)
         return self.labeller.on_device_of(features)(features)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels.formulas import fused, stacked
+from ...kernels import fused, stacked
 from ...ops.levels import TIME, energy
 from ...ops.matrices import by_entries, entries, joint_diagonaliser
 from ...ops.stages import Extent

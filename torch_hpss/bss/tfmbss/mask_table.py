@@ -1,18 +1,16 @@
 """TFMBSS's masks by name, and the settings that suit each."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from ...ops import checks
 from ...ops.checks import HPSSError
-from .guided_mask import MaskWithState, NeuralMask
-from .masks import ExclusiveMask, GroupMask, JointMask, PaperExclusiveMask
-
-Mask = Callable[[Tensor], Tensor]
+from .guided_mask import NeuralMask
+from .masks import ExclusiveMask, GroupMask, JointMask, Mask, PaperExclusiveMask
 
 
 @dataclass(frozen=True)
@@ -49,14 +47,14 @@ MASKS: dict[str, tuple[type[nn.Module], Schedule]] = {
 }
 
 
-def build_mask(mask: str | Mask, options: Mapping[str, Any]) -> tuple[Mask | MaskWithState, Schedule]:
+def build_mask(mask: str | Mask, options: Mapping[str, Any]) -> tuple[Mask, Schedule]:
     """The mask, and the defaults that suit it."""
     if not isinstance(options, Mapping):
         raise HPSSError(f"mask_options must be a mapping from names to values, got {options!r}")
     if callable(mask):
         if options:
             raise HPSSError("mask_options has no effect on a mask given as a callable")
-        return mask, next((defaults for kind, defaults in MASKS.values() if type(mask) is kind), Schedule())
+        return mask, next((defaults for kind, defaults in MASKS.values() if isinstance(mask, kind)), Schedule())
     kind, defaults = MASKS[checks.one_of("mask", mask, MASKS)]
     for name in options:
         checks.one_of("mask option", name, inspect.signature(kind).parameters)

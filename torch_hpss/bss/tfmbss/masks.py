@@ -1,46 +1,82 @@
-"""Source models for TFMBSS with no state. Each maps complex (..., source, freq, frames) to a real mask for it."""
+"""Source models for TFMBSS. Each maps complex (..., source, freq, frames) to a real mask for it."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ...hpss.iterative import repeated_shares
-from ...kernels.formulas import fused
+from ...host.warnings import warn
+from ...hpss.iterative import neighbour_share
+from ...kernels import fused
 from ...ops import checks
-from ...ops.checks import Scalar
+from ...ops.checks import HPSSError, Scalar
+from ...ops.compiling import Configured
 from ...ops.levels import FLOOR, compress, energy
 from ...ops.masks import share
 from ...ops.stages import Extent, frame_totals, medians
+from ...ops.unroll import repeated
 from ..variances import Averages, Pair, source_variances
+
+Mask = Callable[..., Tensor]
+
+
+class Memory(NamedTuple):
+    """What a guide has heard. It is in TFMBSS's state and not in the mask, so a checkpoint can rerun a step."""
+
+    harmonic: Tensor | None = None
+    """An estimate of the first microphone's harmonic part. It gives the start and the labels."""
+    energies: tuple[Tensor, ...] = ()
+    """Of what the guide keeps of each source as that source's own kind."""
+
+
+class Context(NamedTuple):
+    """What our own masks are told besides the sources."""
+
+    frames: Tensor | None = None
+    """Of each item of a padded batch."""
+    memory: Memory = Memory()
+
+
+_NO_CONTEXT = Context()
 
 
 class PairModel(NamedTuple):
     """A mask for two sources in a form that a chain can take."""
 
     function: Callable[..., Pair]
-    """From their (..., freq, frames) energies, the `Extent`, the `Averages` and `settings`, to their masks."""
+    """To their masks, from their (..., freq, frames) energies, the `Extent`, the `Averages`, `settings`, and any
+    energies in the `Memory`."""
     settings: Any
 
-    def on_sources(self, energies: Tensor, frames: Tensor | None) -> Tensor:
-        """The mask for (..., source, freq, frames)."""
-        pair, frames = energies.unbind(-3), None if frames is None else frames[..., 0, :, :]
-        masks = self.function(pair, Extent.of(pair[0], frames), Averages.of(pair[0], frames), self.settings)
-        return torch.stack(masks, -3)
 
+class EnergyMask(Configured):
+    """The base of our own masks, which need only energies. A subclass gives `for_pair`, or a `forward` of its own."""
 
-class EnergyMask(nn.Module):
-    """A mask that needs only energies, which spares TFMBSS from forming complex numbers."""
-
-    def forward(self, z: Tensor) -> Tensor:
-        return self.from_energies(energy(z), None)
-
-    def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
-        return self.for_pair().on_sources(energies, frames)
+    def forward(self, z: Tensor, context: Context = _NO_CONTEXT) -> Tensor:
+        pair, (function, settings) = energy(z).unbind(-3), self.for_pair()
+        ends = pair[0], context.frames
+        return torch.stack(function(pair, Extent.of(*ends), Averages.of(*ends), settings, *context.memory.energies), -3)
 
     def for_pair(self) -> PairModel:
         raise NotImplementedError
+
+
+def mask_of(mask: Mask, z: Tensor, context: Context) -> Tensor:
+    """Call any mask, ours or a user's, and check what it gives."""
+    if isinstance(mask, EnergyMask) and "context" in inspect.signature(mask.forward).parameters:
+        values = mask(z, context=context)
+    else:
+        if isinstance(mask, EnergyMask) and context.frames is not None:
+            warn(f"{type(mask).__name__} takes padding for silence; let its forward take `context`, and pass that on")
+        weights = mask.parameters() if isinstance(mask, nn.Module) else iter(())
+        values = mask(z.to(next(weights, z).device))  # we are on the CPU if its device has no float64
+    fits = isinstance(values, Tensor) and values.ndim <= z.ndim
+    if not fits or values.is_complex() or any(m not in (1, n) for m, n in zip(values.shape[::-1], z.shape[::-1])):
+        got = f"{values.dtype} of shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+        raise HPSSError(f"mask must return a real tensor that broadcasts to {tuple(z.shape)}, got {got}")
+    return values.to(z.real)[(None,) * (z.ndim - values.ndim)]
 
 
 @fused
@@ -62,10 +98,11 @@ class GroupMask(EnergyMask):
 
     def __init__(self, *, threshold: float = 1.0) -> None:
         super().__init__()
-        self.threshold = checks.number("threshold", threshold)
+        self.threshold = checks.single("threshold", checks.number("threshold", threshold))
 
-    def from_energies(self, energies: Tensor, frames: Tensor | None) -> Tensor:
-        return _shrinking(frame_totals(energies), self.threshold)
+    def forward(self, z: Tensor, context: Context = _NO_CONTEXT) -> Tensor:
+        """For any number of sources."""
+        return _shrinking(frame_totals(energy(z)), self.threshold)
 
     def for_pair(self) -> PairModel:
         return PairModel(_group_masks, self.threshold)
@@ -102,7 +139,8 @@ class _Inner(NamedTuple):
                 harmonic, percussive = _times(harmonic, gain), _times(percussive, gain)
             return medians(harmonic, percussive, self.kernel_size, extent)
         root, *start = _roots(harmonic, percussive, gain, extent.present)
-        return _energies_from_roots(*repeated_shares(root, tuple(start), self.ratio, self.n_iter))
+        parts = repeated(tuple(start), (root, self.ratio), ((),) * self.n_iter, step=neighbour_share)
+        return _energies_from_roots(*parts)
 
     def split(self, energies: Tensor, extent: Extent) -> Pair:
         """`refine`, from half of one source's magnitudes each."""
@@ -132,7 +170,9 @@ class HPSSMask(EnergyMask):
         unused = {"n_iter": n_iter, "weights": weights} if self.hpss == "median" else {"kernel_size": kernel_size}
         checks.refuse_unused(unused, f"with hpss={self.hpss!r}")
         self.n_iter = checks.iterations(self.default_n_iter if n_iter is None else n_iter)
-        self.weights = checks.number_pair("weights", (1.02, 1.01) if weights is None else weights)
+        self.weights = checks.single(
+            "weights", checks.number_pair("weights", (1.02, 1.01) if weights is None else weights)
+        )
         self.kernel_size = checks.check_int_pair("kernel_size", (5, 7) if kernel_size is None else kernel_size)
 
     def for_pair(self) -> PairModel:

@@ -1,68 +1,81 @@
-"""TFMBSS's iterations for two channels, as a chain of fused formulas. `TFMBSS._step` is their tensor form.
+"""The fast form of TFMBSS's iterations, for two channels: a chain of fused formulas.
+
+The dual variable is held as y = u + B x. Lines 4 and 5 of Algorithm 1 then come to u = (1 - alpha M) z and
+B = (alpha - 1) (2 w_new - w). The mask is applied as z is next read, so a step passes over the spectrogram only twice.
 
 Spectrograms are passed as their four planes, each (..., freq, frames), and matrices as their four entries, each
-(..., freq, 1). The mask is applied to z as z is next read, so an iteration passes over the spectrogram only twice.
+(..., freq, 1).
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...kernels.chains.chain import chained
-from ...kernels.formulas import fused
+from ...kernels import chained, fast_form, fused
 from ...ops.checks import Scalar
 from ...ops.levels import energy
 from ...ops.matrices import entries, from_entries, inverse_entries, prox_entries
 from ...ops.stages import Extent
 from ..recording import Recording
 from ..variances import Averages, Pair
-from .masks import PairModel
+from .algorithm import Loop, Options, iterate, smoothed
+from .masks import EnergyMask, GroupMask, Memory, PairModel
 
 Tensors = tuple[Tensor, ...]
 _GUARD = torch.finfo(torch.float32).eps ** 2
-_LEAST_MASK = 1e-12
 
 
-class PairData(NamedTuple):
-    """What the iterations need of a `Recording`."""
+class _Data(NamedTuple):
+    """What the steps need of a `Recording`."""
 
     x: Tensors
     gram: Tensors
     colour: Tensors
-    """Its first row."""
+    """Its first row, if the mask's input is projected back."""
     extent: Extent
     averages: Averages
 
-    @classmethod
-    def of(cls, recording: Recording) -> "PairData":
-        x = recording.planes.movedim(-2, 0).contiguous().unbind()  # long runs in memory, which a CPU can prefetch
-        gram, colour = (_columns(matrices.to(recording.dtype)) for matrices in (recording.gram, recording.colour))
-        return cls(
-            x, gram, colour[:2], Extent.of(x[0], recording.item_frames), Averages.of(x[0], recording.item_frames)
-        )
+
+@fast_form(of=iterate, when=lambda _, w, mask, *__: w.shape[-1] == 2 and isinstance(mask, EnergyMask), gradient=True)
+def _iterate_pair(
+    recording: Recording, w: Tensor, mask: EnergyMask, memory: Memory, options: Options, loop: Loop
+) -> tuple[Tensor, Memory]:
+    x = recording.planes.movedim(-2, 0).contiguous().unbind()  # long runs in memory, which a CPU can prefetch
+    gram, colour = (_columns(matrices.to(recording.dtype)) for matrices in (recording.gram, recording.colour))
+    ends = x[0], recording.item_frames
+    data = _Data(x, gram, colour[: 2 * options.project], Extent.of(*ends), Averages.of(*ends))
+    start, zeros = _columns(w), torch.zeros_like(x[0])
+    kept = torch.zeros_like(zeros[..., :1, :]) if isinstance(mask, GroupMask) else zeros  # the shape of the mask
+    state = memory, start, (torch.zeros_like(start[0]),) * 4, (zeros,) * 4, (kept,) * 2, ()
+    return loop.run(_step, state, data, mask.for_pair(), options, as_matrices=_matrices)
 
 
-class PairState(NamedTuple):
-    w: Tensors
-    b: Tensors
-    z: Tensors
-    kept: Tensors
-    """1 - alpha M, for each source."""
-    last: Tensors = ()
-    """The logarithms of the smoothed masks."""
+@chained
+def _step(
+    memory: Memory,
+    w: Tensors,
+    b: Tensors,
+    z: Tensors,
+    kept: Tensors,
+    last: Tensors,
+    data: _Data,
+    model: PairModel,
+    options: Options,
+) -> tuple[Any, ...]:
+    """`kept` is 1 - alpha M for each source, and `last` the logarithms of the smoothed masks."""
+    mu1, mu2, alpha, smoothing, sees_dual, _ = options
+    primal = _primal(mu1, mu2, alpha, *w, *b, *data.gram, *_correlate(*z, *data.x, *kept), *data.colour)
+    (w, b, added, proposal), gains = _fours(primal[:16]), primal[16:]
+    z, energies = _fours(_dual(*z, *data.x, *added, *proposal, *kept, *gains, sees_dual=sees_dual))
+    masks = model.function(energies, data.extent, data.averages, model.settings, *memory.energies)
+    found = _kept(alpha, *masks) if smoothing is None else _kept_smoothly(alpha, smoothing, *masks, *last)
+    return memory, w, b, z, found[:2], found[2:]
 
-    @classmethod
-    def first(cls, matrices: Tensor, data: PairData, by_frame: bool) -> "PairState":
-        """`by_frame` says that the masks will have one value for each frame."""
-        w, zeros = _columns(matrices), torch.zeros_like(data.x[0])
-        kept = torch.zeros_like(zeros[..., :1, :]) if by_frame else zeros
-        return cls(w, (torch.zeros_like(w[0]),) * 4, (zeros,) * 4, (kept,) * 2)
 
-    @property
-    def matrices(self) -> Tensor:
-        return from_entries([entry.squeeze(-1) for entry in self.w])
+def _matrices(columns: Tensors) -> Tensor:
+    return from_entries([entry.squeeze(-1) for entry in columns])
 
 
 def _columns(matrices: Tensor) -> Tensors:
@@ -127,15 +140,6 @@ def _dual(*tensors: Tensor, sees_dual: bool) -> Tensors:
 
 
 @fused
-def smoothed(mask: Tensor, smoothing: Scalar, *last: Tensor) -> Pair:
-    """Equation 15: the geometric mean of a mask and any `last` one, and its logarithm, which is the next `last`."""
-    log_mask = mask.clamp_min(_LEAST_MASK).log()
-    if last:
-        log_mask = log_mask.lerp(last[0], smoothing)
-    return log_mask.exp(), log_mask
-
-
-@fused
 def _kept(alpha: Scalar, first: Tensor, second: Tensor) -> Pair:
     return 1 - alpha * first, 1 - alpha * second
 
@@ -145,29 +149,3 @@ def _kept_smoothly(alpha: Scalar, smoothing: Scalar, *masks_then_last: Tensor) -
     masks, last = masks_then_last[:2], masks_then_last[2:]
     first, second = (smoothed(masks[source], smoothing, *last[source : source + 1]) for source in (0, 1))
     return *_kept(alpha, first[0], second[0]), first[1], second[1]
-
-
-@chained
-def pair_steps(
-    state: PairState,
-    data: PairData,
-    model: PairModel,
-    mu1: Scalar,
-    mu2: Scalar,
-    alpha: Scalar,
-    smoothing: Scalar | None,
-    *,
-    count: int,
-    sees_dual: bool,
-    project: bool,
-) -> PairState:
-    """`count` iterations."""
-    for _ in range(count):
-        correlation = _correlate(*state.z, *data.x, *state.kept)
-        primal = _primal(mu1, mu2, alpha, *state.w, *state.b, *data.gram, *correlation, *data.colour[: 2 * project])
-        (w, b, added, proposal), gains = _fours(primal[:16]), primal[16:]
-        z, energies = _fours(_dual(*state.z, *data.x, *added, *proposal, *state.kept, *gains, sees_dual=sees_dual))
-        masks = model.function(energies, data.extent, data.averages, model.settings)
-        kept = _kept(alpha, *masks) if smoothing is None else _kept_smoothly(alpha, smoothing, *masks, *state.last)
-        state = PairState(w, b, z, kept[:2], kept[2:])
-    return state

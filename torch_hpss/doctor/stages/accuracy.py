@@ -7,7 +7,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ...kernels.backends import are_switched_on, use_kernels
+from ...kernels import backends, use_kernels
 from ..comparing import Lengths, compare, findings, least_db, reference, tf32
 from ..results import Check, Figures, Wrong
 from ..subjects import checked_clips, checked_layer, padded_lengths
@@ -22,7 +22,7 @@ def checks(methods: Sequence[str]) -> dict[str, Check]:
 def check(name: str, case: str, device: torch.device, figures: Figures) -> None:
     layer, (x, lengths), problems = checked_layer(name), _input(name, case), []
     expected = reference(layer, x, lengths)
-    for has_kernels, has_tf32 in product((True, False) if are_switched_on() else (False,), (False, True)):
+    for has_kernels, has_tf32 in product((True, False) if backends.are_switched_on() else (False,), (False, True)):
         form = f"{'kernels' if has_kernels else 'tensor forms'}, TF32 {'on' if has_tf32 else 'off'}"
         with use_kernels(has_kernels), tf32(has_tf32):
             found = findings(layer.to(device), x.to(device), lengths)

@@ -15,7 +15,7 @@ from ...datasets.demo import demo_onsets, demo_song
 from ...drums.detector import DrumDetector
 from ...hpss.neural.layer import NeuralHPSS
 from ...hpss.streaming.layer import StreamingHPSS
-from ...kernels.backends import checked_kernels
+from ...kernels import backends
 from ...ops.layer import Separator
 from ...runs.chunks import Chunk, within_memory
 from ...runs.courier import Parcel
@@ -54,12 +54,15 @@ def _many_lengths(name: str, device: torch.device, figures: Figures) -> None:
     first, seconds = layer(song[:, : lengths[0]]).percussive, []
     for index, length in enumerate(lengths):
         if index == _EARLY_LENGTHS:
-            held, built = _held_megabytes(device), checked_kernels()
+            held, built = _held_megabytes(device), backends.checked_kernels()
         start = time.perf_counter()
         if not layer(song[:, :length]).percussive.isfinite().all():
             raise Wrong(f"the output is not finite for {length} samples")
         seconds.append(time.perf_counter() - start)
-    figures |= {"median ms": round(1000 * statistics.median(seconds), 2), "late kernels": checked_kernels() - built}
+    figures |= {
+        "median ms": round(1000 * statistics.median(seconds), 2),
+        "late kernels": backends.checked_kernels() - built,
+    }
     if (growth := _held_megabytes(device) - held) > _MOST_GROWTH_MB:
         raise Wrong(f"the memory in use grew by {growth:.0f} MB")
     again = layer(song[:, : lengths[0]]).percussive

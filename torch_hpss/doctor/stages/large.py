@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...kernels.backends import is_out_of_memory
+from ...host.resources import is_out_of_memory
 from ...networks.blocks import normalised
 from ...ops.levels import FREQ, TIME, sum_of_squares
 from ...ops.median import sliding_median

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ...host.torch_state import dispatch_mode_class
 from ...ops.layer import Separator
 from ..comparing import Findings, compare, findings, least_db, tf32
 from ..results import Check, Figures, Skipped, Wrong
@@ -16,7 +16,7 @@ from ..subjects import checked_clips, checked_layer, is_spatial, padded_lengths
 Mode = Callable[[Separator, Tensor, list[int]], Findings]
 
 
-class _NoReading(TorchDispatchMode):
+class _NoReading(dispatch_mode_class()):  # type: ignore[misc]
     """Refuses the operators whose result the host must wait for. It serves the devices that have no such switch."""
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

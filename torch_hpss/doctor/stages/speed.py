@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.profiler import ProfilerActivity, profile
 
-from ...kernels.backends import is_out_of_memory, use_kernels
+from ...host.resources import is_out_of_memory
+from ...kernels import use_kernels
 from ..comparing import compare
 from ..results import Check, Figures, Wrong
 from ..subjects import clips, is_spatial, usual_layer

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ...hpss.neural.features import ALONG_FREQ, ALONG_TIME, BINS, Complex, against_higher, bands_for
 from ...hpss.neural.layer import WINDOW_SECONDS, shipped_layer
-from ...kernels.formulas import fused
+from ...kernels import fused
 from ...ops.levels import TIME, energy
 from ...ops.neighbours import moving_average, shifts
 from ...ops.stft import STFT, window_size

@@ -6,10 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...kernels.backends import can_fuse
-from ...kernels.banded import with_spread_arguments
-from ...kernels.formulas import fused
-from ...ops.checks import Scalar
+from ...kernels import fast_form, fused, plain_form, with_spread_arguments
+from ...ops.checks import Scalar, is_exactly
 from ...ops.constants import constant
 from ...ops.levels import FLOOR, FREQ, drop_padding, energy, scaled
 from ...ops.stft import real_ends
@@ -114,7 +112,7 @@ def _gated_sum(correction: Tensor, change: Tensor, gains: Tensor) -> Tensor:
 
 
 def _are_neutral(*factors: Scalar) -> bool:
-    return all(not isinstance(x, Tensor) and x == 1 for x in factors)
+    return all(is_exactly(x, 1) for x in factors)
 
 
 def _by_item(frames: Tensor | None, batch: list[int]) -> Tensor | None:
@@ -174,15 +172,20 @@ def _filtered(
     return torch.complex(*Complex(real, imag).scaled(doubt * has_phase))
 
 
+@plain_form
 def corrected(spectrogram: Tensor, mask: Tensor, correction: Tensor) -> Tensor:
     """The part that a mask and its correction describe."""
     part = scaled(spectrogram.mT, mask.mT)  # frame by frame, so that the gradient keeps the memory layout
-    if can_fuse(part, correction):  # no gradient or compiler minds a change in place
-        part[..., :SINGLE_BINS].add_(correction.mT)
-        return part.mT
     if part.shape[-1] <= SINGLE_BINS:
         return (part + correction.mT).mT
     return torch.cat([part[..., :SINGLE_BINS] + correction.mT, part[..., SINGLE_BINS:]], -1).mT
+
+
+@fast_form(of=corrected)
+def _corrected_in_place(spectrogram: Tensor, mask: Tensor, correction: Tensor) -> Tensor:
+    part = scaled(spectrogram.mT, mask.mT)
+    part[..., :SINGLE_BINS].add_(correction.mT)
+    return part.mT
 
 
 def percussive_part(spectrogram: Tensor, estimate: Estimator, stereo: bool) -> Tensor:

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...kernels.banded import Banded, with_pooled_results
-from ...kernels.formulas import fused, stacked
-from ...ops.blocks import is_captured
+from ...host.torch_state import is_captured
+from ...kernels import Banded, fused, stacked, with_pooled_results
 from ...ops.checks import Scalar
 from ...ops.constants import constant
 from ...ops.levels import TIME, sum_of_squares

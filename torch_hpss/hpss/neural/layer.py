@@ -1,6 +1,6 @@
 """The default for produced music: two small trained networks. docs/model-card.md describes their weights."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -45,8 +45,8 @@ class NeuralHPSS(WatchedNetwork, MaskingSeparator):
         power: Exponent of the odds. Above 1 the mask is harder.
         learnable: Which of "weight" and "power" to train.
         version: Which shipped weights to load; the newest if not given. Pin it when you train a model behind this
-            layer, so that an upgrade leaves that model's input as it is. If it is not given, loading a state dict
-            of version 1 makes the layer version 1.
+            layer, so that an upgrade leaves that model's input as it is. If it is not given, loading a whole state
+            dict of version 1 makes the layer version 1.
         stereo: By default every row is a clip of its own, so `(2, time)` is two unrelated clips. If true, the
             waveform must be (..., 2, time), the left and the right channel of each clip. They are then separated
             together, which is a little better and takes twice as long. The commands do that for stereo files.
@@ -65,6 +65,10 @@ class NeuralHPSS(WatchedNetwork, MaskingSeparator):
     sample_rate: int
     refiner: Refiner | None
     _is_pinned = False
+    _set_aside: tuple[int, Refiner] | None = None
+    """What it was before a state dict made it version 1."""
+    _awaits_network = False
+    """Whether a shard has brought a refiner's weights, and the first network's are still to come."""
     piece_bins = 3 * 2**20  # its context is long, and each piece repeats that
 
     def __init__(
@@ -154,30 +158,56 @@ class NeuralHPSS(WatchedNetwork, MaskingSeparator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._modules.setdefault("refiner", None)  # a release that had only version 1 pickled it without
+        if not hasattr(self, "refiner"):  # a release that had only version 1 pickled it without
+            self.register_module("refiner", None)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        self._follow_checkpoint(lambda part: any(key.startswith(f"{prefix}{part}.") for key in state_dict))
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+    @property
+    def _version(self) -> int:  # type: ignore[override]
+        """torch stores this in a state dict's metadata. There, 1 is what releases that stored no version left."""
+        return self.version + 1
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        keys = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
+        self._follow_checkpoint(keys, metadata.get("version", 1) - 1)
+        super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
         if self.refiner is None:  # torch passes over the keys of a submodule that is None
-            unexpected_keys = rest[3]
+            unexpected_keys = rest[2]
             unexpected_keys += [key for key in state_dict if key.startswith(f"{prefix}refiner.")]
 
     @property
     def _is_hf_initialized(self) -> bool:
         """transformers loads parameters one by one, marks them, and then asks this. See `Restorable`."""
         marked = [name for name, x in self.named_parameters() if getattr(x, "_is_hf_initialized", False)]
-        self._follow_checkpoint(lambda part: any(name.startswith(f"{part}.") for name in marked))
+        self._follow_checkpoint(marked, 0)
         return True
 
     @_is_hf_initialized.setter
     def _is_hf_initialized(self, _: bool) -> None:
         pass
 
-    def _follow_checkpoint(self, holds: Callable[[str], bool]) -> None:
-        """Become version 1 for a checkpoint of that version, so that a model behind this layer gets its usual input."""
-        if not self._is_pinned and holds("network") and not holds("refiner"):
-            self.version, self.refiner = 1, None
+    def _follow_checkpoint(self, keys: Collection[str], stored: int) -> None:
+        """Take a checkpoint's version, so that a model behind this layer gets its usual input.
+
+        Where none is `stored`, the whole first network with no refiner is taken for version 1. It may yet turn out to
+        be a shard of a later version, so the refiner is only set aside.
+        """
+        has_refiner = any(key.startswith("refiner.") for key in keys)
+        has_network = all(f"network.{name}" in keys for name, _ in self.network.named_parameters())
+        was_awaited = has_network and self._awaits_network
+        self._awaits_network = not has_network and (has_refiner or self._awaits_network)
+        if self._is_pinned or not (has_refiner or any(key.startswith("network.") for key in keys)):
+            return
+        if has_refiner and self._set_aside:
+            (self.version, refiner), self._set_aside = self._set_aside, None
+            self.refiner = refiner.to(next(self.network.parameters()))
+        elif (
+            self.refiner is not None
+            and not has_refiner
+            and (stored == 1 if stored else has_network and not was_awaited)
+        ):
+            self._set_aside, self.version, self.refiner = (self.version, self.refiner), 1, None
 
 
 def neural_hpss(

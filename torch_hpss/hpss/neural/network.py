@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...host.torch_state import is_captured
 from ...networks.blocks import BandBlock, FullBlock, Linear, Stack, normalised, random_values, within
-from ...ops.blocks import is_captured
 from ...ops.parameters import NetworkPart, start_from
 from .features import BANDS, CUES, FEATURES, SINGLE_BINS
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...kernels.backends import can_fuse, is_watched
 from ...ops import checks
 from ...ops.checks import HPSSError, Pair
 from ...ops.framing import cut_frames
@@ -24,7 +23,7 @@ from .neural.plain_step import PlainStep
 from .neural.spectrograms import estimate_percussive
 from .neural.step import Step, windows
 from .neural.stream import LATEST_VERSION, NeuralStream, shipped_network
-from .streams import FusedStream, Setup, Stream
+from .streams import FusedStream, Setup, Stream, open_stream
 
 _OPTIONS = {
     "iterative": ("history", "n_iter", "weights", "n_fft", "hop_length"),
@@ -32,8 +31,6 @@ _OPTIONS = {
     "neural": ("version", "exact_gradient"),
 }
 """Those that each mode takes, besides `lookahead`."""
-_MOST_FUSED_HOPS = 8
-"""A stream that starts with a longer block is better served by taking many frames at once."""
 
 
 class StreamingHPSS(Separator):
@@ -109,7 +106,9 @@ class StreamingHPSS(Separator):
             history = 12 if mode == "median" else 4
         self.history = checks.check_int("history", history, 1, checks.MAX_KERNEL // 2)
         self.n_iter = checks.iterations(4 if n_iter is None else n_iter)
-        self.weights = checks.number_pair("weights", (1.1, 1.0) if weights is None else weights)
+        self.weights = checks.single(
+            "weights", checks.number_pair("weights", (1.1, 1.0) if weights is None else weights)
+        )
         self.kernel_bins = checks.check_int(
             "kernel_bins", 31 if kernel_bins is None else kernel_bins, 1, checks.MAX_KERNEL
         )
@@ -181,12 +180,10 @@ class StreamingHPSS(Separator):
         if first.shape[-1]:
             checks.check_tensor("block", first, ("time",))
         checks.check_axis_order("block", first, doubted=16, refused=checks.MAX_CHANNELS)
-        is_short = first.shape[-1] <= _MOST_FUSED_HOPS * self.stft.hop_length
-        has_steps = self.mode != "neural" and self._setup.sliding.has_steps
-        fits = is_short and has_steps and can_fuse(first) and not is_watched(first)
         self._like = first.new_empty(*first.shape[:-1], 0)
-        self._stream = stream = FusedStream(self._setup, first) if fits else self._tensor_stream(first)
-        return stream
+        with torch.no_grad():
+            self._stream = self._tensor_stream(first) if self.mode == "neural" else open_stream(self._setup, first)
+        return self._stream
 
     def _tensor_stream(self, like: Tensor) -> Stream | NeuralStream:
         if self.mode == "neural":

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels.formulas import bind, fused
-from ...kernels.plans import MAX_LOADS
+from ...kernels import MAX_LOADS, bind, fused
 from ...ops.checks import Scalar
 from ...ops.levels import TIME, complex_energy, compress, energy
 from ...ops.masks import share
@@ -109,7 +108,7 @@ class SlidingUpdates(NamedTuple):
         for frame in energies.unsqueeze(-1).unbind(-3):
             roots, harmonic, percussive = _take_in(roots, harmonic, percussive, frame, is_last)
             for _ in range(self.n_iter):
-                harmonic, percussive = neighbour_share(roots, harmonic, percussive, self.ratio)
+                harmonic, percussive = neighbour_share(harmonic, percussive, roots, self.ratio)
             masks.append(_mask(harmonic[..., self.history], percussive[..., self.history]))
         return torch.stack(masks, -2), torch.stack([roots.mT, harmonic.mT, percussive.mT]).mT
 
@@ -119,7 +118,7 @@ class SlidingUpdates(NamedTuple):
         roots, parts, others = now[0], now[1:].unbind(), spare[1:].unbind()
         steps: Steps = [bind(_take_in, *block, newest.unsqueeze(-1), _last_frame(block), out=now.unbind())]
         for _ in range(self.n_iter):
-            steps.append(bind(neighbour_share, roots, *parts, self.ratio, out=others))
+            steps.append(bind(neighbour_share, *parts, roots, self.ratio, out=others))
             parts, others = others, parts
         steps.append(bind(_under_mask, ready, *(part[..., self.history] for part in parts), out=[masked]))
         return [*steps, bind(_unchanged, roots, *parts, out=block.unbind())]

@@ -10,10 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...kernels import fast_form, plain_form
 from ...ops.framing import overlap_add
 from ...ops.levels import energy
 from ...ops.stft import STFT, inverse_real_fft, real_fft
 from .masks import SlidingMedians, SlidingUpdates, Steps, sliding_steps
+
+_MOST_FUSED_HOPS = 8
+"""A stream that starts with a longer block is better served by taking many frames at once."""
 
 
 class Setup(NamedTuple):
@@ -127,6 +131,19 @@ class FusedStream:
     @torch.inference_mode(False)
     def _next_hop(self) -> Steps:
         return [*sliding_steps(self.samples, -1, self.setup.stft.hop_length), *sliding_steps(self.spectra, -2, 1)]
+
+
+@plain_form
+def open_stream(setup: Setup, first: Tensor) -> Stream | FusedStream:
+    """For blocks such as the `first`."""
+    return Stream(setup, first)
+
+
+def _has_short_steps(setup: Setup, first: Tensor) -> bool:
+    return setup.sliding.has_steps and first.shape[-1] <= _MOST_FUSED_HOPS * setup.stft.hop_length
+
+
+fast_form(of=open_stream, when=_has_short_steps, watched=False)(FusedStream)
 
 
 def without_lead_in(part: Tensor, lead_in: int) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...kernels.backends import is_out_of_memory
+from ...host.resources import is_out_of_memory
 from ...ops.layer import Separator
 from ...runs.courier import Parcel
 from ...runs.devices import Capacity

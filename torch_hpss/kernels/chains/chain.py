@@ -8,13 +8,18 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .. import backends
+from ...host.torch_state import records_gradient
+from ...host.trees import leaves, replaced
+from ..gate import Abilities, admits, tensor_forms
 from ..grid import Layout, laid_out, layout_of, with_four_axes
 from .backward import record_backward
 from .recording import Recorder, Slot, Unchainable, Unfused
 from .schedule import Schedule, needed_stages
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_FORWARD, _BACKWARD = Abilities(gradient=True), Abilities(double=True)
+CHAINABLE: set[Callable[..., Any]] = set()
+"""The formulas and the chains: what a chain may call."""
 
 
 def chained(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,16 +32,17 @@ def chained(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def run(*arguments: Any, keep: float = 0, **constants: Any) -> Any:
-        if not suits_chain(arguments):
+        if not runs_as_chain(run, arguments):
             return function(*arguments, **constants)
         return run_chain(function, arguments, constants, keep)
 
+    CHAINABLE.add(run)
     return run
 
 
-def suits_chain(*arguments: Any) -> bool:
-    """Whether a chained function would run as a chain on these."""
-    return not torch.compiler.is_compiling() and backends.suit_kernels(*_leaves(arguments, Tensor))
+def runs_as_chain(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+    """Whether a chain of calls to `function` would run as one, on these arguments."""
+    return not torch.compiler.is_compiling() and function in CHAINABLE and admits(leaves(arguments, Tensor), _FORWARD)
 
 
 def unfused(
@@ -64,28 +70,31 @@ def unfused(
 
 
 def run_chain(function: Callable[..., Any], arguments: tuple[Any, ...], constants: dict[str, Any], keep: float) -> Any:
-    tensors, leading = [_resolved(x) for x in _leaves(arguments, Tensor)], None
+    given = leaves(arguments, Tensor)
+    tensors, leading = [_resolved(x) for x in given], None
     if any(x.ndim > 4 for x in tensors):
         tensors, leading = with_four_axes(tensors)
-    pattern = _replaced(arguments, Tensor, map(layout_of, tensors))
+    pattern = replaced(arguments, Tensor, map(layout_of, tensors))
     chain = _recorded(function, pattern, tuple(constants.items()), tensors[0].device)
     if chain is None:
         return function(*arguments, **constants)
-    if backends.records_gradient(tensors):
+    if records_gradient(*tensors):
         results = _Differentiated.apply(chain, keep > 0 and chain.inner_bytes <= keep, *tensors)
     else:
         results = chain.forward.run(tensors)
     if leading is not None:
         results = [x.unflatten(0, leading) for x in results]
-    return _replaced(chain.returned, Slot, iter(results))
+    by_slot = dict(zip(chain.inputs + chain.outputs, [*given, *results]))
+    return replaced(chain.returned, Slot, [by_slot[index] for index in chain.returned_slots])
 
 
 class _Chain:
     def __init__(self, function: Callable[..., Any], pattern: tuple[Any, ...], device: torch.device) -> None:
         self.function, self.pattern, self.recorder = function, pattern, Recorder(device)
-        slots = list(map(self.recorder.slot, _leaves(pattern, Layout)))
-        self.returned = function(*_replaced(pattern, Layout, iter(slots)))
-        self.inputs, self.outputs = ([x.index for x in group] for group in (slots, _leaves(self.returned, Slot)))
+        slots = list(map(self.recorder.slot, leaves(pattern, Layout)))
+        self.returned = function(*replaced(pattern, Layout, slots))
+        self.inputs, self.returned_slots = [x.index for x in slots], [x.index for x in leaves(self.returned, Slot)]
+        self.outputs = [index for index in self.returned_slots if index not in self.inputs]
         self.forward = Schedule(self.recorder, self.inputs, self.outputs)
         self._backward: dict[Any, tuple[Schedule, list[bool]]] = {}
 
@@ -128,9 +137,10 @@ class _Chain:
     ) -> list[Any]:
         """`gradients` by autograd, so that they have a graph of their own or can be batched."""
         create_graph = torch.is_grad_enabled()
-        with torch.enable_grad(), backends.tensor_forms():
+        with torch.enable_grad(), tensor_forms():
             views = [x.view_as(x) for x in inputs]  # one tensor may be several inputs, or made from another of them
-            outputs = _leaves(self.function(*_replaced(self.pattern, Layout, iter(views))), Tensor)
+            returned = leaves(self.function(*replaced(self.pattern, Layout, views)), Tensor)
+        outputs = [y for y, index in zip(returned, self.returned_slots) if index not in self.inputs]
         used = [(y, grad) for y, grad in zip(outputs, grads) if grad is not None and y.requires_grad]
         if not used:
             return [None] * len(inputs)
@@ -163,7 +173,7 @@ class _Differentiated(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         chain, saved, needs = ctx.chain, ctx.saved_tensors, ctx.needs_input_grad[2:]
         inputs = saved[: len(chain.inputs)]
-        if torch.is_grad_enabled() or not backends.suit_kernels(*inputs, *grads, or_double=True):
+        if torch.is_grad_enabled() or not admits((*inputs, *grads), _BACKWARD):
             return None, None, *chain.gradients_by_tensor_form(inputs, grads, needs)
         # A hook on saved tensors, such as `save_on_cpu`, may give them back in another layout.
         layouts = [chain.recorder.layouts[index] for index in chain.inputs + chain.inner]
@@ -172,19 +182,3 @@ class _Differentiated(torch.autograd.Function):
 
 def _resolved(x: Tensor) -> Tensor:
     return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
-
-
-def _leaves(tree: Any, kind: type) -> list[Any]:
-    """The values of that kind in nested tuples."""
-    if isinstance(tree, kind):
-        return [tree]
-    return [leaf for branch in tree for leaf in _leaves(branch, kind)] if isinstance(tree, tuple) else []
-
-
-def _replaced(tree: Any, kind: type, values: Any) -> Any:
-    """Nested tuples, with the next of `values` in place of each value of that kind."""
-    if isinstance(tree, kind):
-        return next(values)
-    if not isinstance(tree, tuple):
-        return tree
-    return getattr(tree, "_make", tuple)([_replaced(branch, kind, values) for branch in tree])

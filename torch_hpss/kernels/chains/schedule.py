@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .. import backends, probes
+from ..gate import Abilities, admits
 from ..grid import Layout, laid_out
 from ..plans import Plan
 from .recording import Recorder, Stage
+
+_SWEEP = Abilities(gradient=True, watched=False, gpu=False)
 
 
 class Schedule:
@@ -21,7 +24,7 @@ class Schedule:
         self.stages = needed_stages(recorder.stages, given, wanted)
 
     def run(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        if backends.runs_llvm(tensors[0]) and self._swept:
+        if self._swept and admits(tensors[:1], _SWEEP):
             results = backends.attempt("sweep", self.device, lambda: self._sweep.run(tensors), self._check, self._build)
             if results is not None:
                 return self._after_sweep.run([*tensors, *results])

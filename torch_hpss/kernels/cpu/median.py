@@ -12,7 +12,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..network import MAX_SIZE, largest_tile, median_network
+from ..network import MAX_MEDIAN_SIZE, largest_tile, median_network
 from .code import DOUBLE, FLOAT, INT, LONG, Code, Pointer, Value
 from .runtime import Kernel, processor
 
@@ -62,7 +62,7 @@ def _write(size: int, output: str, transposing: bool) -> Code:
     length, width, step, span, spans, strips = code.integers(6)
     in_strides, out_strides, grad_strides = (code.integers(3) for _ in range(3))
     x, result, grad = map(code.pointer, (INT, {"values": INT, "indices": LONG, "gradient": FLOAT}[output], FLOAT))
-    keys = code.scratch(DOUBLE if locate else INT, (_SEGMENT + MAX_SIZE + lanes) * lanes)
+    keys = code.scratch(DOUBLE if locate else INT, (_SEGMENT + MAX_MEDIAN_SIZE + lanes) * lanes)
     medians = code.scratch(INT, _SEGMENT * lanes)
     tile = largest_tile(size, 16 if size < 48 else 32)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ....kernels.formulas import fused
+from ....kernels import fused
 from ....networks.blocks import FullBlock, Linear, Stack, normalised
 from ....ops.levels import TIME
 from ....ops.neighbours import moving_average

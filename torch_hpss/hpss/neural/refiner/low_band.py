@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ....kernels.formulas import fused
+from ....kernels import fused
 from ....ops.constants import constant
 from ....ops.levels import FREQ, drop_padding, energy, sum_of_squares
 from ....ops.stft import STFT, real_ends

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ....kernels.formulas import fused, stacked
+from ....kernels import fused, stacked
 from ....networks.blocks import random_values
 from ....ops.levels import FREQ
 from ....ops.parameters import start_from

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ....kernels.formulas import fused
+from ....kernels import fused
 from ....ops.blocks import in_groups
 from ....ops.constants import constant, positions
 from ....ops.levels import drop_padding

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ....kernels.formulas import fused, stacked
+from ....kernels import fused, stacked
 from ....networks.blocks import BandBlock, FullBlock, Linear, Stack, normalised
 from ....ops.levels import TIME, drop_padding, sum_of_squares
 from ....ops.neighbours import moving_average
@@ -71,7 +71,8 @@ class Stage(NetworkPart):
         both = self.stft.forward(parts, of_each), self.slow_stft.forward(RATE_DIVISOR * repeats, of_each)
         spectra = torch.cat([x.mT[..., : self.bins] for x in both], 1)  # (item, signal, frames, bins)
         upper = self._by_frame(envelopes[:, :, 1:].flatten(1, 2) * (3 * self.stft.n_fft / 8), spectra.shape[2])
-        sums = stacked(_frame_energies, spectra[:, 0], spectra[:, 1], dim=1)[..., 0]  # (item, 3, frames)
+        # (item, 3, frames). ONNX can slice complex values, but not index them.
+        sums = stacked(_frame_energies, spectra[:, :1], spectra[:, 1:2], dim=1)[:, :, 0, :, 0]
         level = torch.add(sums[:, 2:], upper.mean(-1)[:, None], alpha=0.1 * self.bins)
         level, share = self._smoothed(level, _LEVEL_SAMPLES, frames).mT, 1 / self.bins
         real, imag, _ = levelled(spectra, level[:, None], share, _LEAST_LEVEL)

@@ -1,13 +1,13 @@
 """From the newest frames of a spectrogram to the percussive part of earlier ones. All are (item, frames, bins)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ....kernels.banded import with_spread_arguments
-from ....kernels.formulas import fused
+from ....kernels import fused, with_spread_arguments
 from ....ops.checks import Scalar
 from ....ops.levels import sum_of_squares
 from ...neural.features import (
@@ -41,6 +41,10 @@ class Estimator:
         bands, self.rotation = bands_for(like, BINS), hop_rotation(like, BINS)
         self.pooling, self.spreading = bands.pooling, bands.spreading
         self.low_rotation = Complex(*(part[: SINGLE_BINS + 1] for part in self.rotation))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release pickled its constants in another form."""
+        Estimator.__init__(self, state["lookahead"], state["rotation"].real)
 
     def __call__(
         self, network: Network, spectra: Tensor, memory: Memory, has_phase: Scalar = 1.0

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ....kernels.banded import Banded, with_pooled_results
-from ....kernels.formulas import fused
+from ....kernels import Banded, fused, with_pooled_results
 from ....ops.checks import Scalar
 from ....ops.levels import sum_of_squares
 from ...neural.features import ALONG_FREQ, BINS, Complex, total_energy

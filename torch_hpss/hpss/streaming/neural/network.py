@@ -4,8 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ....networks.blocks import Conv2d, Linear, normalised, spare_frames
-from ....ops.blocks import has_values
+from ....networks.blocks import Conv2d, Linear, normalised
 from ...neural.features import BANDS, CUES, SINGLE_BINS
 from ...neural.network import MaskNetwork, Prediction
 from .features import FEATURES
@@ -19,8 +18,6 @@ TAPS = 2 * (2 + len(TAP_FRAMES)) + 1
 """The filter on each single bin: a complex weight for the bins above and below, and for the bin itself at each of
 `TAP_FRAMES`; and last an imaginary one for the bin as it is."""
 
-_FEW_FRAMES = 32
-"""A step of a stream has no more, and is not padded."""
 _BAND_GROUP = 4
 _COARSE_BANDS = BANDS // _BAND_GROUP
 _FINE_WIDTH, _COARSE_WIDTH, _FULL_WIDTH = 32, 64, 128
@@ -34,14 +31,9 @@ def future_frames(lookahead: int) -> int:
     return max(lookahead - 1, 0)
 
 
-def _convolve(layer: Conv2d, x: Tensor, taps: int | None = None) -> Tensor:
-    """With the first `taps` of the kernel along time, or all. There is no result for the frames that only lead in."""
-    assert layer.bias is not None
-    x, weight = x.permute(0, 3, 1, 2), layer.weight if taps is None else layer.weight[:, :, :taps]
-    if spare := spare_frames(x, -2) if has_values(x) and x.shape[-2] > _FEW_FRAMES else 0:
-        x = functional.pad(x, (0, 0, 0, spare))
-    result = functional.conv2d(x, weight.to(x), layer.bias.to(x), layer.stride, layer.padding, layer.dilation)
-    return (result[:, :, :-spare] if spare else result).permute(0, 2, 3, 1)
+def _convolve(layer: Conv2d, x: Tensor, *taps: int) -> Tensor:
+    """There is no result for the frames that only lead in."""
+    return layer(x.permute(0, 3, 1, 2), *taps).permute(0, 2, 3, 1)
 
 
 class _BandBlock(nn.Module):

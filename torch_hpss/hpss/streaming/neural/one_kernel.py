@@ -1,14 +1,11 @@
 """The live network as one CPU kernel, for a stream's short blocks. `LiveNetwork.forward` is its tensor form."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 from torch import Tensor
 
-from ....kernels import probes
-from ....kernels.backends import attempt, can_fuse, runs_llvm
-from ....kernels.frame_program import FrameProgram, Rows
-from ....kernels.grid import dense_layout
+from ....kernels import FrameProgram, Rows, checked, fast_form, plain_form
 from ....networks.blocks import EPS
 from ....networks.frozen import without_modes
 from ...neural.features import BANDS, SINGLE_BINS
@@ -23,21 +20,27 @@ _PROBE_FRAMES = 70
 """More than the longest delay line holds."""
 
 
+@plain_form
 def predict(network: LiveNetwork, features: Tensor, memory: Memory, lookahead: int) -> Prediction:
-    """`network(features, memory, lookahead)`, for a network whose weights never change."""
-    if can_fuse(features) and runs_llvm(features) and features.shape[:2].numel() <= MOST_FRAMES:
-        program = _program_of(network, lookahead)
-
-        def check() -> None:
-            layouts = [dense_layout((2, _PROBE_FRAMES, *features.shape[2:]), features.dtype, transposed=False)]
-            forms = (lambda x: program.run(x[0], {})[0]), (lambda x: network(x[0], Memory(), lookahead))
-            probes.compare(*forms, layouts, features.device, probes.ROUNDING)
-
-        run = partial(program.run, features, memory.before)
-        if results := attempt("live network", features.device, run, check, lookahead):
-            memory.after |= results[1]
-            return Prediction(*results[0])
+    """For a network that nothing can change, as a `FrozenNetwork` is."""
     return network(features, memory, lookahead)
+
+
+def _is_short(_: LiveNetwork, features: Tensor, *__: object) -> bool:
+    return features.shape[:2].numel() <= MOST_FRAMES
+
+
+@fast_form(of=predict, when=_is_short, watched=False, gpu=False)
+def _predict_by_kernel(network: LiveNetwork, features: Tensor, memory: Memory, lookahead: int) -> Prediction | None:
+    def kernel(features: Tensor, memory: Memory, lookahead: int) -> Prediction:
+        outputs, lines = _program_of(network, lookahead).run(features, memory.before)
+        memory.after |= lines
+        return Prediction(*outputs)
+
+    def probe() -> tuple[Tensor, Memory, int]:
+        return features.new_empty(2, _PROBE_FRAMES, *features.shape[2:], device="meta"), Memory(), lookahead
+
+    return checked("live network", kernel, network, (features, memory, lookahead), lookahead, probe=probe)
 
 
 @lru_cache(maxsize=len(LOOKAHEADS))
