@@ -31,9 +31,11 @@ def tables_in(modules: str, kind: str) -> Tables:
 
 
 SPEED: Tables = {"hardware": hardware}
-SPEED |= tables_in("layer_speed layer_costs job_speed pipeline_speed training_costs live bss_eval", "SPEED")
-QUALITY = tables_in("song_quality neural_quality room_quality drum_quality training_costs live bss_eval", "QUALITY")
-NEED_CORPUS = ("neural", "rooms", "drums", "false-hits")
+SPEED |= tables_in("layer_speed layer_costs job_speed pipeline_speed training_costs live bss_eval front_end", "SPEED")
+QUALITY = tables_in(
+    "song_quality neural_quality room_quality drum_quality training_costs live bss_eval front_end", "QUALITY"
+)
+NEED_CORPUS = ("neural", "rooms", "drums", "false-hits", "front-end-learning")
 
 
 def publish(docs: Path, name: str, text: str) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 import torch_hpss
-from torch_hpss import functional, jobs
+from torch_hpss import features, functional, jobs
 from torch_hpss.bss.spatial import SpatialSeparator
 from torch_hpss.hpss.masking import MaskingSeparator
 from torch_hpss.librosa import decompose, effects
@@ -18,7 +18,11 @@ SHARED = {
     "Single-channel layers": (MaskingSeparator, ["masks", "spectrograms"]),
     "Multichannel layers": (SpatialSeparator, ["demixing", "demix", "spectrograms", "masks"]),
 }
-OWN_METHODS = {"StreamingHPSS": ["warm_up", "process", "flush", "reset", "latency"], "NeuralHPSS": ["reset_parameters"]}
+OWN_METHODS = {
+    "StreamingHPSS": ["warm_up", "process", "flush", "reset", "latency"],
+    "NeuralHPSS": ["reset_parameters"],
+    "FrontEnd": ["frame_counts"],
+}
 
 
 def _entry(path, members=None):
@@ -28,7 +32,7 @@ def _entry(path, members=None):
 
 def api_page():
     lines = ["# API reference\n"]
-    for module in (torch_hpss, functional, jobs, effects, decompose):
+    for module in (torch_hpss, features, functional, jobs, effects, decompose):
         lines.append(f"## `{module.__name__}`\n")
         for name in sorted(module.__all__, key=str.lower):
             public = getattr(module, name)

@@ -21,6 +21,7 @@ ORDER = [
     "drums",
     "registry",
     "functional",
+    "features",
     "formats",
     "audio",
     "datasets",

@@ -1,6 +1,6 @@
 """Batched, differentiable harmonic/percussive source separation.
 
-The public interface is what this module, `functional`, `jobs` and `librosa` list in `__all__`.
+The public interface is what this module, `features`, `functional`, `jobs` and `librosa` list in `__all__`.
 """
 
 from importlib import import_module
@@ -10,7 +10,7 @@ from .host.program import is_the_program
 from .moved import keep_old_names
 
 if TYPE_CHECKING:
-    from . import functional
+    from . import features, functional
     from .api.audio import load, save
     from .api.dataset import StemDataset
     from .api.long_audio import separate_in_chunks
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from .bss.tfmbss.layer import TFMBSS
     from .drums.candidates import Hits
     from .drums.detector import DrumDetector
+    from .features.front_end import FrontEnd
+    from .features.loss import HPSSLoss
+    from .features.remix import Remix
     from .host.errors import HPSSError
     from .hpss.features import HPSSFeatures
     from .hpss.filter import FilterHPSS
@@ -48,8 +51,10 @@ __all__ = [
     "Demixing",
     "DrumDetector",
     "FilterHPSS",
+    "FrontEnd",
     "HPSSError",
     "HPSSFeatures",
+    "HPSSLoss",
     "Hits",
     "IterativeHPSS",
     "LearnedHPSS",
@@ -57,6 +62,7 @@ __all__ = [
     "MedianHPSS",
     "MusicHPSS",
     "NeuralHPSS",
+    "Remix",
     "Separation",
     "StemDataset",
     "StreamingHPSS",
@@ -64,6 +70,7 @@ __all__ = [
     "bss_eval",
     "create",
     "export_onnx",
+    "features",
     "functional",
     "kernels_in_use",
     "load",
@@ -80,6 +87,9 @@ _NEED_ONLY_TORCH = {
     "Demixing": ".bss.demixing",
     "DrumDetector": ".drums.detector",
     "FilterHPSS": ".hpss.filter",
+    "FrontEnd": ".features.front_end",
+    "HPSSLoss": ".features.loss",
+    "Remix": ".features.remix",
     "HPSSError": ".host.errors",
     "HPSSFeatures": ".hpss.features",
     "Hits": ".drums.candidates",
@@ -113,7 +123,7 @@ _HOMES = _NEED_ONLY_TORCH | {
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
     def __getattr__(name: str) -> Any:
-        if name in ("functional", "jobs", "librosa"):
+        if name in ("features", "functional", "jobs", "librosa"):
             return import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -125,4 +135,4 @@ if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
     keep_old_names()
     # Saved graphs need our operators as soon as we are imported. The program waits, so that `--help` answers at once.
     if not is_the_program():
-        globals().update({name: __getattr__(name) for name in ("functional", *_NEED_ONLY_TORCH)})
+        globals().update({name: __getattr__(name) for name in ("features", "functional", *_NEED_ONLY_TORCH)})

@@ -37,9 +37,9 @@ _MUSIC, _ROOM = {"n_fft": 4096 / 44100}, {"n_fft": TFMBSS_WINDOW_SECONDS}
 _LONG_ROOM = {"n_fft": ARRAY_WINDOW_SECONDS}
 _TWO_WINDOWS = {"n_fft": 2048 / 44100, "long_n_fft": 8192 / 44100}
 METHODS = {
-    "neural": Method(NeuralHPSS, "our best for produced music: a small trained network; the default"),
+    "neural": Method(NeuralHPSS, "our best for music with drums, and the default; it leaves other transients"),
     "music": Method(MusicHPSS, "our best for produced music with no trained weights"),
-    "median": Method(MedianHPSS, "librosa's method and results; a quick front end"),
+    "median": Method(MedianHPSS, "librosa's method and results; a quick front end for any sound"),
     "iterative": Method(IterativeHPSS, "each bin goes to the part whose neighbours are stronger", _MUSIC),
     "long-range": Method(LongRangeHPSS, "like iterative, with smoothness over several neighbours", _MUSIC),
     "filter": Method(FilterHPSS, "one pass of moving averages; the simplest", _MUSIC),

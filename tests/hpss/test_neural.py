@@ -8,7 +8,7 @@ from torch_hpss import HPSSError, NeuralHPSS, create, functional
 from torch_hpss.datasets.demo import demo_song
 from torch_hpss.hpss.neural.features import Bands, describe
 from torch_hpss.hpss.neural.network import Network
-from torch_hpss.networks.blocks import BandBlock, convolve, random_values
+from torch_hpss.networks.blocks import BandBlock, random_values
 from torch_hpss.ops.parameters import start_from
 
 
@@ -111,5 +111,5 @@ def test_clips_of_many_lengths_share_a_few_shapes_of_convolution(monkeypatch):
         x = torch.randn(1, 4, frames, 3)
         weight, bias = layer.convolution.weight, layer.convolution.bias
         expected = convolution(x, weight, bias, padding=(2, 1), dilation=(2, 1))
-        assert_near(convolve(layer.convolution, x, -2).detach(), expected.detach(), 1e-5)
+        assert_near(layer.convolution(x).detach(), expected.detach(), 1e-5)
     assert len(shapes) <= 33

@@ -28,5 +28,9 @@ cat > "$root/usr/bin/python" <<EOS
 exec $(command -v qemu-aarch64) -cpu "\${ARM_CPU:-neoverse-n1}" -L "$root" -0 "$root/usr/bin/python" "$root/usr/bin/python3.11" "\$@"
 EOS
 chmod +x "$root/usr/bin/python"
-[ $# -gt 0 ] || set -- tests/kernels
+# The emulator is thirty times as slow, so by default it runs each kind of kernel, and only a few whole layers.
+kinds="medians_and or every_layout or log_and_exp or bound_formula or a_chain_equals or threads or fused_stream"
+kinds+=" or ((band_block or banded_matrix or one_kernel) and not lanes)"
+kinds+=" or (every_layer_equals and True and (median or iterative or tfmbss-iva))"
+[ $# -gt 0 ] || set -- tests/kernels --ignore tests/kernels/test_triton.py -k "$kinds"
 PYTHONPATH=$root/site:$PWD OMP_NUM_THREADS=1 exec "$root/usr/bin/python" -m pytest -q -n 2 --dist worksteal "$@"

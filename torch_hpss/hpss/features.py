@@ -1,6 +1,5 @@
 """Harmonic and percussive spectrograms as input channels for a network."""
 
-import math
 from typing import TYPE_CHECKING
 
 import torch
@@ -11,33 +10,19 @@ from ..ops import checks
 from ..ops.checks import HPSSError
 from ..ops.compiling import CompiledWhole
 from ..ops.levels import full_precision, narrow
+from ..ops.mel import mel_triangles
 from .masking import MaskingSeparator
 from .median import MedianHPSS
 
 SCALES = ("magnitude", "log", "mel", "log-mel")
 
 
-def mel_filters(n_mels: int, n_fft: int, sample_rate: int, like: Tensor) -> Tensor:
-    """(n_mels, freq) triangles of equal area on Slaney's mel scale, as `librosa.filters.mel`.
-
-    torchaudio has these too, but the layers must work where it does not import.
-    """
-    nyquist, step = sample_rate / 2, math.log(6.4) / 27
-    top = 15 + math.log(nyquist / 1000) / step if nyquist > 1000 else nyquist * 0.015
-    mels = torch.linspace(0, top, n_mels + 2, device=like.device, dtype=like.dtype)[:, None]
-    edges = torch.where(mels < 15, mels / 0.015, 1000 * torch.exp(step * (mels - 15)))
-    hertz = torch.arange(n_fft // 2 + 1, device=like.device, dtype=like.dtype) * (sample_rate / n_fft)
-    low, centre, high = edges[:-2], edges[1:-1], edges[2:]
-    return (
-        torch.minimum((hertz - low) / (centre - low), (high - hertz) / (high - centre)).clamp_min(0) * 2 / (high - low)
-    )
-
-
 class HPSSFeatures(CompiledWhole):
     """The mixture's magnitudes under each part's mask, as input channels for a network.
 
     For most separators these are the magnitudes of the parts' `spectrograms`. `neural` also corrects the phases of
-    its lowest bins, which no mask can do, so its features lie 10 to 20% from those magnitudes.
+    its lowest bins, which no mask can do, so its features lie 10 to 20% from those magnitudes. `FrontEnd` gives
+    features of the parts themselves.
 
     Args:
         separator: A single-channel layer with one STFT; `MedianHPSS()` if not given.
@@ -120,10 +105,12 @@ class HPSSFeatures(CompiledWhole):
             stft = self.separator.stft
             bands = self.n_mels if "mel" in self.scale else stft.n_fft // 2 + 1
             shape = (*waveform.shape[:-1], 2, bands, stft.count(waveform.shape[-1]))
-            return self._call_whole(waveform, lengths, shape, 1)[0]
+            return self._call_whole(waveform, lengths, [shape])[0]
         masks, spectrogram, level = self.separator.analyse(waveform, lengths)
         features = torch.stack(masks, -3) * (spectrogram.abs() * level).unsqueeze(-3)
         if "mel" in self.scale:
+            n_fft, rate = self.separator.stft.n_fft, self.sample_rate
             with full_precision(features):
-                features = mel_filters(self.n_mels, self.separator.stft.n_fft, self.sample_rate, features) @ features
+                triangles, widths = mel_triangles(features, self.n_mels, n_fft, rate, 0.0, rate / 2)
+                features = (triangles * 2 / widths) @ features
         return narrow((features + self.floor).log() if "log" in self.scale else features, waveform.dtype)

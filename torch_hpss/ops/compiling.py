@@ -49,7 +49,7 @@ class Configured(nn.Module):
 
 
 class CompiledWhole(Configured):
-    """A module whose `forward(waveform, lengths)` gives tensors of one shape, and of the waveform's type."""
+    """A module whose `forward(waveform, lengths)` gives tensors of the waveform's precision."""
 
     _handle: Tensor | None = None
     """Its number in `_layers`. As a plain number, it would make a compiler start afresh for each layer."""
@@ -85,13 +85,14 @@ class CompiledWhole(Configured):
             return False
         return all(is_unaltered(x, but_for_hooks=x is self) for x in self.modules())
 
-    def _call_whole(self, waveform: Tensor, lengths: Any, shape: Sequence[int], count: int) -> list[Tensor]:
-        """The `count` results of `forward`."""
+    def _call_whole(self, waveform: Tensor, lengths: Any, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+        """The results of `forward`, which have these shapes. A complex one comes with a last axis of two."""
         if lengths is not None and not isinstance(lengths, Tensor):
             lengths = torch.as_tensor(lengths, dtype=torch.int64, device="cpu")
         tensors = [waveform, *self.parameters()]
         needs = [torch.is_grad_enabled() and x.requires_grad for x in tensors]
-        return list(_forward(self._handle, tensors, lengths, needs, list(shape), count)[:count])
+        sizes, ranks = [size for shape in shapes for size in shape], [len(shape) for shape in shapes]
+        return list(_forward(self._handle, tensors, lengths, needs, sizes, ranks)[: len(shapes)])
 
 
 class _Graph(NamedTuple):
@@ -108,7 +109,7 @@ def _run(handle: Tensor, tensors: Sequence[Tensor], lengths: Tensor | None, need
         others = {id(own): x for own, x in pairs if x.requires_grad or own.requires_grad or not x.is_set_to(own)}
         # The compiler has already traced the hooks of the layer itself.
         result = torch_state.with_weights(layer, others).forward(waveform, lengths)
-    return _Graph(inputs, [result] if isinstance(result, Tensor) else list(result))
+        return _Graph(inputs, [torch.view_as_real(x) if x.is_complex() else x for x in leaves(result, Tensor)])
 
 
 def _given_by_the_caller(tensors: list[Tensor], lengths: Tensor | None, needs: list[bool]) -> list[Tensor]:
@@ -118,7 +119,7 @@ def _given_by_the_caller(tensors: list[Tensor], lengths: Tensor | None, needs: l
 
 @torch.library.custom_op("torch_hpss::layer", mutates_args=(), **_TAGS)
 def _forward(
-    handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list[bool], shape: list[int], count: int
+    handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list[bool], sizes: list[int], ranks: list[int]
 ) -> list[Tensor]:
     """The results; and for the backward pass, a ticket and copies of the waveform and any lengths."""
     graph = _run(handle, tensors, lengths, needs)
@@ -132,10 +133,11 @@ def _forward(
 
 @_forward.register_fake
 def _(
-    handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list[bool], shape: list[int], count: int
+    handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list[bool], sizes: list[int], ranks: list[int]
 ) -> list[Tensor]:
     copies = [x.new_empty(x.shape) for x in _given_by_the_caller(tensors, lengths, needs)]
-    return [*(tensors[0].new_empty(shape) for _ in range(count)), torch.empty_like(handle), *copies]
+    shapes = [sizes[end - rank : end] for rank, end in zip(ranks, itertools.accumulate(ranks))]
+    return [*(tensors[0].new_empty(shape) for shape in shapes), torch.empty_like(handle), *copies]
 
 
 @torch.library.custom_op("torch_hpss::layer_backward", mutates_args=(), **_TAGS)
@@ -151,6 +153,8 @@ def _backward(
     graph = _graphs.pop(int(ticket), None) or _run(handle, tensors, lengths, needs)
     used = [(y, grad) for y, grad in zip(graph.outputs, grads) if y.requires_grad]
     wanted = [x for x in graph.inputs if x.requires_grad]
+    if not used:  # as for a tempo alone
+        return [x.new_zeros(x.shape) for x in wanted]
     with torch_state.as_outside_operators(autograd=True):
         found = torch.autograd.grad([y for y, _ in used], wanted, [grad for _, grad in used], materialize_grads=True)
     return [x.detach().clone(memory_format=torch.contiguous_format) for x in found]
@@ -162,7 +166,8 @@ def _(handle: Tensor, tensors: list[Tensor], lengths: Tensor | None, needs: list
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    handle, tensors, _, ctx.needs, _, ctx.count = inputs
+    handle, tensors, _, ctx.needs, _, ranks = inputs
+    ctx.count = len(ranks)
     ticket, waveform, *lengths = output[ctx.count :]
     ctx.save_for_backward(handle, ticket, lengths[0] if lengths else None, waveform, *tensors[1:])
 

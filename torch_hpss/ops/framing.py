@@ -54,6 +54,10 @@ def overlap_add(frames: Tensor, window: Tensor, hop: int) -> Tensor:
     overlap = -(-size // hop)
     if size % hop:
         frames, window = pad(frames, (0, -size % hop)), pad(window, (0, -size % hop))
+    if overlap > _MAX_FUSED_OVERLAP:  # in one sum: hop s takes piece j of frame s - j, and those lie evenly in memory
+        pieces = pad(frames * window, (0, 0, overlap - 1, overlap)).unflatten(-1, (overlap, hop)).flatten(-3, -2)
+        runs = pieces[..., overlap - 1 :, :].unfold(-2, (overlap - 1) ** 2 + 1, overlap)[..., :: overlap - 1]
+        return runs[..., : count + overlap - 1, :, :].sum(-1).reshape(*frames.shape[:-2], (count + overlap - 1) * hop)
     total = frames.new_zeros(*frames.shape[:-2], count + overlap - 1, hop)
     for shift, (piece, weight) in enumerate(zip(frames.split(hop, -1), window.split(hop))):
         total[..., shift : shift + count, :].addcmul_(piece, weight)

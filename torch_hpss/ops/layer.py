@@ -89,7 +89,7 @@ class Separator(CompiledWhole):
         if self._compiles_whole():
             check_waveform(waveform, self.axes)
             item_lengths(lengths, waveform, len(self.axes))
-            return self.result(*self._call_whole(waveform, lengths, waveform.shape, len(self.result._fields)))
+            return self.result(*self._call_whole(waveform, lengths, [waveform.shape] * len(self.result._fields)))
         signal, scale, ends = self.prepare(waveform, lengths)
         with full_precision(signal):
             parts = self.separate(signal, ends)

@@ -33,7 +33,7 @@ def load_diagonal(matrices: Tensor, relative: float, absolute: float) -> Tensor:
 
 def entries(matrices: Tensor) -> list[Tensor]:
     """The four entries of 2 x 2 matrices, row by row."""
-    return [entry for row in matrices.unbind(-2) for entry in row.unbind(-1)]
+    return list(matrices.flatten(-2).unbind(-1))
 
 
 def from_entries(four: Sequence[Tensor]) -> Tensor:

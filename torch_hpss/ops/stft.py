@@ -97,6 +97,11 @@ class _Synthesis(torch.autograd.Function):
         return spectra, None, None, None
 
 
+def analyse(signal: Tensor, window: Tensor, hop: int, count: int) -> Tensor:
+    """(..., time) to (..., count, freq), where frame i is centred on sample i * hop."""
+    return apply_own_gradient(_Analysis, signal, window, hop, count)
+
+
 @plain_form
 def _restored(spectra: Tensor, frames: Tensor | None, window: Tensor, hop: int, length: int) -> Tensor:
     """The signal of (..., count, freq)."""
@@ -160,7 +165,7 @@ class STFT:
     def forward(self, waveform: Tensor, frames: Tensor | None = None) -> Tensor:
         """(..., time) to (..., freq, frames), each frame contiguous in memory."""
         count = self.count(waveform.shape[-1])
-        spectra = apply_own_gradient(_Analysis, waveform, self.taper(waveform), self.hop_length, count)
+        spectra = analyse(waveform, self.taper(waveform), self.hop_length, count)
         return drop_padding(spectra.mT, frames)
 
     def real_ends(self, spectrogram: Tensor) -> Tensor:

@@ -36,7 +36,8 @@ class NeuralHPSS(WatchedNetwork, MaskingSeparator):
     """Our best for produced music: two small networks, whose weights ship with the package.
 
     Drums and other unpitched percussion go to the percussive part, and all else, voices included, to the harmonic
-    part. Its results may improve between releases, unless `version` is given.
+    part. So on speech or a solo instrument the percussive part is empty; `MedianHPSS` finds their transients.
+    Its results may improve between releases, unless `version` is given.
 
     Args:
         sample_rate: Sets the window. One set of weights serves every rate. If it is not given, 44,100 Hz is assumed,
