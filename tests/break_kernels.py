@@ -31,7 +31,7 @@ BREAKS = {
 
 
 def first_failure(name, old, new):
-    """The table of fast forms is tried first, and then the kernels' other tests."""
+    """The table of fast forms is tried first, and then the kernels' other tests. They must pass before any break."""
     with tempfile.TemporaryDirectory() as folder:
         for part in ("torch_hpss", "tests"):
             shutil.copytree(ROOT / part, Path(folder, part))

@@ -14,7 +14,7 @@ from helpers import two_microphones
 from layers import NAMES, named
 from torch import Tensor, nn
 
-from torch_hpss import DrumDetector, StreamingHPSS, create, functional, use_kernels
+from torch_hpss import DrumDetector, FrontEnd, HPSSLoss, StreamingHPSS, create, functional, use_kernels
 from torch_hpss.bss.recording import Recording
 from torch_hpss.doctor.comparing import agreement_db, findings, reference, tf32
 from torch_hpss.host.trees import leaves, replaced
@@ -54,6 +54,8 @@ def run_everything():
     create("median", sample_rate=RATE).spectrograms(x.clone().requires_grad_()).harmonic.abs().sum().backward()
     create("tfmbss-iva", sample_rate=RATE, n_iter=2)(torch.cat([x, x.roll(3, -1)[:, :1]], 1))
     DrumDetector(sample_rate=RATE)(x[0, 0])
+    FrontEnd(None, ["harmonic.estimate_tuning", "percussive.mfcc", "mixture.rms"], sample_rate=RATE)(x)
+    HPSSLoss(sample_rate=RATE)(x, x.flip(0))
     functional.filter_hpss(torch.stft(x[0], 128, window=torch.hann_window(128), return_complex=True))
     for mode in ("iterative", "median", "neural"):
         stream = StreamingHPSS(sample_rate=RATE, mode=mode)

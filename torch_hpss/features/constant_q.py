@@ -145,6 +145,7 @@ def transform(clips: Clips, scale: Scale, tuning: Scalar | None, exponent: float
     """Complex (..., bin, frames). Each bin is weighted by its filter's length to that `exponent`."""
     if tuning is None:
         tuning = clips.once(tuning_of_clips, Framing.of({}), scale.sr, Search(scale.bins_per_octave))
+    shifts: Scalar
     if isinstance(tuning, Tensor):  # the sizes must suit any value
         shifts, slack = tuning.unsqueeze(-1).nan_to_num(), 0.5
     else:
@@ -153,15 +154,16 @@ def transform(clips: Clips, scale: Scale, tuning: Scalar | None, exponent: float
         raise HPSSError(f"the filter at {top:.0f} Hz passes half of sr={scale.sr:g}; lower fmin, n_bins or n_octaves")
     like, per_octave = clips.samples, min(scale.bins_per_octave, scale.n_bins)
     hertz = scale.hertz(torch.arange(scale.n_bins, device=like.device, dtype=like.dtype) + shifts)
-    count, found = 1 + like.shape[-1] // scale.hop_length, []
+    count, found = 1 + like.shape[-1] // scale.hop_length, list[Tensor]()
     matrices: dict[tuple[int, int], tuple[int, slice, Tensor]] = {}
     for octave, (samples, halvings, theirs) in enumerate(_octaves(clips, scale, slack)):
         if (key := (octave - halvings, theirs - halvings)) not in matrices:  # most octaves share theirs
             rate = scale.sr * 2.0 ** key[0]
-            limits = [
-                scale.hertz(index) / rate for index in (scale.n_bins - per_octave - slack, scale.n_bins - 1 + slack)
-            ]
-            matrices[key] = _octave_matrix(hertz[..., -per_octave:] / rate, *limits, scale, 2.0 ** key[1])
+            low, high = (
+                scale.hertz(scale.n_bins - per_octave - slack) / rate,
+                scale.hertz(scale.n_bins - 1 + slack) / rate,
+            )
+            matrices[key] = _octave_matrix(hertz[..., -per_octave:] / rate, low, high, scale, 2.0 ** key[1])
         size, band, matrix = matrices[key]
         spectra = torch.view_as_real(_band_of_frames(samples, halvings, scale.hop_length, count, size, band))
         found.insert(0, spectra.flatten(-2) @ matrix)

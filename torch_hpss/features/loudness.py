@@ -122,4 +122,4 @@ def rms(
     before, piece = size // 2 - first, math.gcd(size, hop)
     covered = pad(samples, (before, (count - 1) * hop + size - before - samples.shape[-1]))
     sums = run_sums(energy(covered).unflatten(-1, (-1, piece)).sum(-1), size // piece, TIME)[..., :: hop // piece]
-    return clips.frames(root(sums / size).unsqueeze(-2), lambda length: framing.count(clips, length)).result()
+    return clips.frames(root(sums / size).unsqueeze(-2), lambda length: framing.frame_count(clips, length)).result()

@@ -41,19 +41,18 @@ class Framing(NamedTuple):
             only("pad_mode", given.get("pad_mode", "constant"), "constant", "reflect"),
         )
 
-    def count(self, clips: Clips, length: Any) -> Any:
+    def frame_count(self, clips: Clips, length: Any) -> Any:
         short = self.n_fft if not self.center else 0 if clips.on_one_grid else self.n_fft % 2
         return 1 + (length - short) // self.hop_length
 
     def laid_out(self, clips: Clips) -> tuple[Tensor, int, int]:
         """The samples, the index of the first frame's centre among them, and the number of frames."""
         samples, half = clips.samples, self.n_fft // 2
-        if (count := self.count(clips, length := samples.shape[-1])) < 1:
+        if (count := self.frame_count(clips, length := samples.shape[-1])) < 1:
             raise HPSSError(f"y has {length} samples, and with center=False a frame needs {self.n_fft}")
         if not self.center or self.pad_mode == "constant":
             return samples, 0 if self.center else half, count
-        last = length - 1 if clips.ends is None else clips.ends - 1
-        period = max(1, 2 * last) if clips.ends is None else (2 * last).clamp_min(1)
+        period = max(1, 2 * length - 2) if clips.ends is None else (2 * clips.ends - 2).clamp_min(1)
         places = torch.arange(-half, length + half + 1, device=samples.device) % period
         reflected = samples.gather(-1, torch.minimum(places, period - places).expand(*samples.shape[:-1], -1))
         return drop_padding(reflected, None if clips.ends is None else clips.ends + 2 * half + 1), half, count
@@ -81,7 +80,7 @@ def energies_of(clips: Clips, framing: Framing) -> Frames:
     samples, first, count = framing.laid_out(clips)
     window = window_for(samples, framing.window, framing.win_length, framing.n_fft)
     energies = energy(spectra_from(samples, first, window, framing.hop_length, count)).mT
-    return clips.frames(energies, lambda length: framing.count(clips, length))
+    return clips.frames(energies, lambda length: framing.frame_count(clips, length))
 
 
 def spectrogram_of(y: Any, S: Any, lengths: Lengths, framing: Framing, power: float) -> tuple[Frames, int]:

@@ -134,7 +134,7 @@ class TFMBSS(SpatialSeparator):
             self.unroll,
             renew=None if guided is None else partial(guided.next_memory, recording, self.stft),
             renew_every=1 if guided is None else guided.refresh,
-            callback=report and (lambda index, *state: report(index, self._finish(recording, *state))),
+            callback=None if report is None else lambda index, *state: report(index, self._finish(recording, *state)),
         )
         return self._finish(recording, *iterate(recording, start, self.mask, memory, self._options(start), loop))
 

@@ -194,20 +194,16 @@ class NeuralHPSS(WatchedNetwork, MaskingSeparator):
         Where none is `stored`, the whole first network with no refiner is taken for version 1. It may yet turn out to
         be a shard of a later version, so the refiner is only set aside.
         """
-        has_refiner = any(key.startswith("refiner.") for key in keys)
+        held = {key.partition(".")[0] for key in keys}
         has_network = all(f"network.{name}" in keys for name, _ in self.network.named_parameters())
-        was_awaited = has_network and self._awaits_network
-        self._awaits_network = not has_network and (has_refiner or self._awaits_network)
-        if self._is_pinned or not (has_refiner or any(key.startswith("network.") for key in keys)):
+        is_version_1 = stored == 1 if stored else has_network and not self._awaits_network
+        self._awaits_network = not has_network and ("refiner" in held or self._awaits_network)
+        if self._is_pinned:
             return
-        if has_refiner and self._set_aside:
+        if "refiner" in held and self._set_aside:
             (self.version, refiner), self._set_aside = self._set_aside, None
             self.refiner = refiner.to(next(self.network.parameters()))
-        elif (
-            self.refiner is not None
-            and not has_refiner
-            and (stored == 1 if stored else has_network and not was_awaited)
-        ):
+        elif is_version_1 and held & {"network", "refiner"} == {"network"} and self.refiner is not None:
             self._set_aside, self.version, self.refiner = (self.version, self.refiner), 1, None
 
 
