@@ -111,14 +111,16 @@ def test_remix_gives_each_item_its_own_gain_which_its_channels_share():
 def test_the_loss_follows_its_definition():
     layer, target = MedianHPSS(), X[0].double()
     estimate, expected = target.roll(300) * 0.7, 0.0
-    level = (estimate.square().mean() + target.square().mean()) / 2
+    level, estimated = target.square().mean(), estimate.square().mean()
     for weight, *pair in zip((1.0, 3.0), layer(estimate), layer(target)):
         for size in (256, 1024):
-            window, usual = torch.hann_window(size, dtype=torch.float64), 3 / 8 * size * level
+            window, usual = torch.hann_window(size, dtype=torch.float64), 3 / 8 * size
             padded = torch.nn.functional.pad(torch.stack(pair), (0, size // 4 - 1))
             z = torch.stft(padded, size, window=window, pad_mode="constant", return_complex=True)
-            guess, truth = (z.abs().square() + 1e-6 * usual).sqrt()
-            convergence = ((guess - truth).square().mean() / (truth.square().mean() + 1e-3 * usual)).sqrt()
+            guess, truth = (z.abs().square() + usual * (1e-6 * level + 1e-10)).sqrt()
+            convergence = (
+                (guess - truth).square().mean() / (truth.square().mean() + usual * (1e-3 * level + 1e-2 * estimated))
+            ).sqrt()
             expected += weight * (convergence + (guess / truth).log().abs().mean()) / 2
     loss = HPSSLoss(layer, sample_rate=SR, weights=(1, 3), window_seconds=(256 / SR, 1024 / SR))
     assert float(loss(estimate, target)) == pytest.approx(float(expected), rel=1e-6)
@@ -141,6 +143,10 @@ def test_the_loss_is_zero_on_a_match_and_bounded_on_silence():
     gradient = torch.autograd.grad(mean, estimates)[0]
     assert gradient.isfinite().all()
     assert not gradient[1].any()
+    fading = HPSSLoss(sample_rate=SR, reduction="none")(
+        X[0] * torch.tensor([[1], [0.1], [0.01]]), targets[1].expand(3, -1)
+    )
+    assert (fading.diff() < -1).all()
 
 
 def test_a_filter_learns_through_all_three_under_ddp(tmp_path):
@@ -173,6 +179,12 @@ def test_a_filter_learns_through_all_three_under_ddp(tmp_path):
         assert loss(model.eval()(x)[0], x).item() < before / 3
     finally:
         torch.distributed.destroy_process_group()
+
+
+def test_a_sample_rate_in_the_place_of_lengths_is_warned_of():
+    for module in (MedianHPSS(), Remix(), FrontEnd(None, "harmonic.rms", sample_rate=SR)):
+        with pytest.warns(UserWarning, match="22050 counts as samples"):
+            module(X, SR)
 
 
 def front(options, **others):
@@ -208,6 +220,10 @@ def front(options, **others):
         (lambda: HPSSLoss(sample_rate=SR, window_seconds=(512, 1024)), "window_seconds must be at most 2"),
         (lambda: HPSSLoss(sample_rate=SR)(X, X[:1]), "one shape"),
         (lambda: features.mfcc(y=X.numpy()), "y must be a torch.Tensor"),
+        (lambda: features.mfcc(y=X, n_mfc=13), "Did you mean 'n_mfcc'"),
+        (lambda: features.power_to_db(X, ref=np.std), "ref=.*std"),
+        (lambda: front({"harmonic.rms": {"db": {"topdb": 3}}}), "Did you mean 'top_db'"),
+        (lambda: FrontEnd(["harmonic.rms"]), "the layer comes first"),
         (lambda: features.mfcc(), "give y or S"),
         (lambda: features.mfcc(y=X, dct_type=1), "dct_type=1 is not offered"),
         (lambda: features.melspectrogram(y=X.T), "time must be the last axis"),

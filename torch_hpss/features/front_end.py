@@ -53,7 +53,7 @@ class FrontEnd(CompiledWhole):
         features: Names such as "harmonic.chroma_cqt", or a dict from such names to their functions' options.
             The part is "mixture" or a field of the layer's result. The feature is a function of `torch_hpss.features`,
             "share" (the part's share of the parts' energy) or "level_db" (its mean square). "melspectrogram", "cqt"
-            and "rms" also take `db`: `True`, or a dict of options for `power_to_db`.
+            and "rms" also take `db`: `True`, or a dict of options for `power_to_db`. Magnitudes are squared first.
         sample_rate: Of the audio. The layer's if not given.
         hop_length: Samples between two frames.
 
@@ -212,6 +212,8 @@ def _feature(name: Any, given: Any, fields: tuple[str, ...]) -> _Feature:
     db = options.pop("db", False) if kind in _WITH_DECIBELS else False
     if not isinstance(db, bool | Mapping):
         raise HPSSError(f"{name}: db must be True, False or a dict of options for power_to_db, got {db!r:.60}")
+    for option in db if isinstance(db, Mapping) else ():
+        checks.one_of("db option", option, ("ref", "amin", "top_db"))
     if kind in ("share", "level_db"):
         checks.refuse_unused(options, f"on {name}")
     for option, value in options.items():

@@ -14,8 +14,12 @@ def given_layer(layer: Any) -> Separator:
     if layer is None:
         return MedianHPSS()
     if not isinstance(layer, Separator):
-        hint = f"torch_hpss.create({layer!r}, sample_rate=...)" if isinstance(layer, str) else "torch_hpss.wrap"
-        raise HPSSError(f"layer must be one of our layers, got {type(layer).__name__}; use {hint}")
+        hint = "the layer comes first, and `None` means `median`"
+        if isinstance(layer, str) and "." not in layer:
+            hint = f"use torch_hpss.create({layer!r}, sample_rate=...)"
+        elif callable(layer):
+            hint = "give an instance" if isinstance(layer, type) else "use torch_hpss.wrap"
+        raise HPSSError(f"layer must be one of our layers, got {type(layer).__name__}; {hint}")
     return layer
 
 

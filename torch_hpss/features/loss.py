@@ -27,10 +27,12 @@ from .hosting import layer_and_rate
 from .maths import root
 from .options import positive
 
-_LOG_FLOOR, _PART_FLOOR = 1e-6, 1e-3
-"""As shares of the two signals' mean energy: of a bin in the logarithm, and of a part that an error is relative to."""
 _SILENCE = 1e-10
 """A mean square."""
+_LOG_FLOOR = 1e-6
+"""Of each bin's energy, as a share of the target's mean energy."""
+_TARGET_FLOOR, _ESTIMATE_FLOOR = 1e-3, 1e-2
+"""Of the energy that a part's error is relative to, as shares of the two signals' mean energies."""
 
 
 @fused
@@ -46,8 +48,8 @@ class HPSSLoss(nn.Module):
     """Separates an estimate and its target, and compares the spectrograms of each part through several windows.
 
     For each part and window, the loss is the spectral convergence plus the mean distance between the logarithms of the
-    magnitudes. The windows are averaged, and the parts are weighted and added. Floors at 30 and 60 dB under the two
-    signals bound the loss on a silent target.
+    magnitudes. The windows are averaged, and the parts are weighted and added. Floors bound the loss on a silent
+    target. As with any loss on magnitudes, an estimate that is all zeros gets no gradient.
 
     Args:
         layer: Any of our layers, or a model in `wrap`. `None` means `MedianHPSS()`. `neural` finds drums alone, so on
@@ -111,11 +113,12 @@ class HPSSLoss(nn.Module):
         pair = [drop_padding(x.to(dtype), ends) for x in (estimate, target)]
         scale = torch.maximum(*(peak_scale(x, 1) for x in pair)).clamp_min(1)  # or loud rows' energies would overflow
         counts = None if ends is None else ends.clamp_min(1)
-        level = sum(mean_over_time(energy(x / scale), counts) for x in pair) / 2 + _SILENCE
+        estimated, wanted = (mean_over_time(energy(x / scale), counts) for x in pair)
+        floors = _LOG_FLOOR * wanted + _SILENCE, _TARGET_FLOOR * wanted + _ESTIMATE_FLOOR * estimated
         guesses, truths = (self.layer(x, lengths) for x in pair)
         with full_precision(target):
             losses = [
-                weight * _distance(stft, guess / scale, truth / scale, level, ends)
+                weight * _distance(stft, guess / scale, truth / scale, floors, ends)
                 for weight, guess, truth in zip(self.weights.values(), guesses, truths)
                 for stft in self.transforms
                 if weight
@@ -126,11 +129,13 @@ class HPSSLoss(nn.Module):
         return by_row.sum() / (max(1, by_row.numel()) if self.reduction == "mean" else 1)
 
 
-def _distance(stft: STFT, guess: Tensor, truth: Tensor, level: Any, ends: Tensor | None) -> Tensor:
-    frames, usual = stft.frames(ends), (3 / 8 * stft.n_fft * level).unsqueeze(TIME)  # the mean energy of a bin
-    sums = _errors(stft.forward(guess), stft.forward(truth), _LOG_FLOOR * usual)
-    squared_error, log_error, own = (mean_over_time(x, frames) / (stft.n_fft // 2 + 1) for x in sums)
-    return (root(squared_error / (own + _PART_FLOOR * usual)) + log_error)[..., 0, 0]
+def _distance(stft: STFT, guess: Tensor, truth: Tensor, floors: Sequence[Tensor], ends: Tensor | None) -> Tensor:
+    of_bins, of_part = (
+        (3 / 8 * stft.n_fft * x).unsqueeze(TIME) for x in floors
+    )  # from a mean square to a bin's energy
+    sums = _errors(stft.forward(guess), stft.forward(truth), of_bins)
+    squared_error, log_error, own = (mean_over_time(x, stft.frames(ends)) / (stft.n_fft // 2 + 1) for x in sums)
+    return (root(squared_error / (own + of_part)) + log_error)[..., 0, 0]
 
 
 def _weights_by_part(given: Any, fields: tuple[str, ...]) -> dict[str, float]:

@@ -47,7 +47,10 @@ def _reference(power: Frames, ref: Any) -> Tensor:
         )
     if counts is not None or not callable(ref):
         raise HPSSError(f"ref={ref!r:.60} is not offered here; give a number, a tensor, or max, mean, median or min")
-    return torch.vmap(ref)(values.reshape(-1, *values.shape[FREQ:])).reshape(*values.shape[:FREQ], 1, 1)
+    try:
+        return torch.vmap(ref)(values.reshape(-1, *values.shape[FREQ:])).reshape(*values.shape[:FREQ], 1, 1)
+    except (TypeError, RuntimeError, ValueError) as error:
+        raise HPSSError(f"ref={ref!r:.60} must be a function of torch's that gives one number for an item") from error
 
 
 def power_to_db(
@@ -85,7 +88,7 @@ def rms(
     hop_length: int = 512,
     center: bool = True,
     pad_mode: str = "constant",
-    dtype: None = None,
+    dtype: Any = None,
     lengths: Lengths = None,
 ) -> Tensor:
     """`librosa.feature.rms`: the root mean square of each frame.
@@ -106,7 +109,8 @@ def rms(
         >>> features.rms(y=torch.ones(4096), center=False)
         tensor([[1., 1., 1., 1., 1.]])
     """
-    only("dtype", dtype, None)
+    if "float32" not in str(dtype):  # librosa's default, and what we compute in
+        only("dtype", dtype, None)
     given = {"frame_length": frame_length, "hop_length": hop_length, "center": center, "pad_mode": pad_mode}
     size, hop, *_ = framing = Framing.of(given, "frame_length")
     if y is None and S is not None:

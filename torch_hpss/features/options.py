@@ -1,6 +1,8 @@
 """Checks of librosa's options."""
 
+import inspect
 import math
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -25,6 +27,8 @@ def norm_of(value: Any, name: str = "norm") -> float | None:
 
 def sorted_into(function: str, options: Mapping[str, Any], *groups: Iterable[str]) -> list[dict[str, Any]]:
     """A dict of `options` for each group of names. Any other name is refused."""
-    for name in options:
-        checks.one_of(f"{function} option", name, [known for group in groups for known in group])
+    known = [name for group in groups for name in group]
+    for name in (name for name in options if name not in known):
+        own = inspect.signature(getattr(sys.modules[__package__], function)).parameters
+        checks.one_of(f"{function} option", name, dict.fromkeys(x for x in (*own, *known) if x not in (name, "kwargs")))
     return [{name: value for name, value in options.items() if name in group} for group in groups]

@@ -11,7 +11,7 @@ from ..ops.checks import HPSSError, Pair
 from ..ops.layer import Separator
 from ..ops.levels import drop_padding, narrow, widen
 from .clips import Lengths
-from .hosting import given_layer
+from .hosting import given_layer, layer_and_rate
 
 _MOST_DB = 120.0
 
@@ -19,13 +19,14 @@ _MOST_DB = 120.0
 class Remix(nn.Module):
     """In training mode, gives the percussive part of each item a random gain. In evaluation mode it changes nothing.
 
-    The gains come from torch's generator for the waveform's device. The result is not limited, so it can exceed 1.
+    The gains come from torch's generator for the waveform's device. The result is not clipped, so it can exceed 1.
 
     Args:
         layer: Any of our layers, or a model in `wrap`. `None` means `MedianHPSS()`. `neural` finds drums alone, so on
             speech or a solo instrument it leaves nothing to remix.
         percussive_db: The least and the greatest gain, between which it is uniform in dB; or one fixed gain.
         p: The chance that an item is changed.
+        sample_rate: Of the audio, if the layer was made for another.
 
     Returns:
         When called on (time,), (batch, time) or (..., channel, time), a waveform of that shape. The channels of an
@@ -39,10 +40,17 @@ class Remix(nn.Module):
     """
 
     def __init__(
-        self, layer: Separator | None = None, *, percussive_db: Pair[float] = (-12.0, 12.0), p: float = 0.5
+        self,
+        layer: Separator | None = None,
+        *,
+        percussive_db: Pair[float] = (-12.0, 12.0),
+        p: float = 0.5,
+        sample_rate: int | None = None,
     ) -> None:
         super().__init__()
         self.layer, self.p = given_layer(layer), float(checks.number("p", p, 0.0, 1.0, closed=True))
+        if sample_rate is not None:
+            self.layer = layer_and_rate(self.layer, sample_rate, "Remix")[0]
         if isinstance(percussive_db, tuple | list) and len(percussive_db) != 2:
             raise HPSSError(f"percussive_db must be one gain, or the least and the greatest, got {percussive_db}")
         bounds = checks.pair("percussive_db", percussive_db)

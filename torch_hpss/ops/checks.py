@@ -23,6 +23,7 @@ MAX_ITERATIONS = 1_000_000
 MIN_SAMPLE_RATE = 1000
 MAX_SAMPLE_RATE = 768_000
 _USUAL_CHANNELS = 8
+_USUAL_RATES = (8000, 11025, 16000, 22050, 24000, 32000, 44100, 48000)
 
 T = TypeVar("T")
 Pair: TypeAlias = T | tuple[T, T]
@@ -191,6 +192,8 @@ def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor |
     if lengths is None:
         return None
     size, batch = waveform.shape[-1], waveform.shape[:-item_axes]
+    if isinstance(lengths, int) and lengths in _USUAL_RATES and lengths != size:
+        warn(f"the argument after the waveform is lengths, so {lengths} counts as samples and not as a sample rate")
     if isinstance(lengths, list | tuple) and all(isinstance(n, int) for n in lengths):
         lengths = torch.tensor([check_int("lengths", n, 0, size) for n in lengths], dtype=torch.int64, device="cpu")
     if not isinstance(lengths, Tensor):
