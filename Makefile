@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 QUICK := $(foreach name,median smoothness streaming options scores configs api,$(wildcard tests/*/test_$(name).py))
-LAYERS := $(addprefix tests/,kernels every_layer hpss bss ops drums doctor runs audio test_stored.py)
+LAYERS := $(addprefix tests/,kernels every_layer hpss bss ops features drums doctor runs audio test_stored.py)
 
 .PHONY: demo test quick test-arm test-floors lint docs notebooks benchmark
 

@@ -310,6 +310,7 @@ def test_the_kernels_that_only_a_cpu_has_check_themselves_too(owner, function, n
         return torch.cat([*found, *(stream.process(block).percussive for block in x.split(200))])
 
     expected, right = run(), getattr(owner, function)
+    backends._checked.clear()  # on Arm, that run has passed the checks already
     monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cpu"]._replace(self_checking=True))
     monkeypatch.setattr(owner, function, lambda *given: tree_map_only(torch.Tensor, lambda x: 1.01 * x, right(*given)))
     with pytest.warns(UserWarning, match=f"The kernel {name} failed.* differs") as caught:

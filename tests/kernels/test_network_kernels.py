@@ -98,6 +98,7 @@ def test_the_live_network_as_one_kernel_takes_turns_with_its_tensor_form(lookahe
     start_from(network, random_values(network, 0), pretrained=False)
     expected = network.requires_grad_(False)(features, whole := Memory(), lookahead)
     found, lines, by_tensors = [], {}, []
+    one_kernel.predict(network, features[:, :1], Memory({}), lookahead)  # on Arm, this runs the tensor form as a check
     network.entry.register_forward_hook(lambda _, inputs, __: by_tensors.append(inputs[0].shape[1]))
     for piece in features.split([1, 3, 70, 8, 1, 9, 8], 1):
         before = {name: line.clone() for name, line in lines.items()}
