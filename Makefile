@@ -55,5 +55,5 @@ $(BIN)/python:
 .venv-floors/ready: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-floors
 	$(PYTHON) tests/platforms/floors.py > .venv-floors/floors.txt
-	.venv-floors/bin/python -m pip install -q -c .venv-floors/floors.txt -e . pytest pytest-xdist hypothesis "librosa<0.12" ssspy==0.2.0
+	.venv-floors/bin/python -m pip install -q -c .venv-floors/floors.txt -e . pytest pytest-xdist hypothesis "librosa<0.12" ssspy==0.2.0 pyroomacoustics
 	touch $@

@@ -81,7 +81,11 @@ def assert_as_librosas(name, options, **inputs):
 
 
 @pytest.mark.filterwarnings("ignore:n_fft=.* is too large")
-@pytest.mark.parametrize(("name", "options"), [(name, x) for name in CASES for x in [{}, *CASES[name]]], ids=str)
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, x) for name in CASES for x in [{}, *CASES[name]]],
+    ids=lambda x: x if isinstance(x, str) else ",".join(x),
+)
 def test_from_a_waveform(name, options):
     assert_as_librosas(name, options, y=Y)
 
