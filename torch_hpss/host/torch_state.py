@@ -154,9 +154,11 @@ def has_hooks(module: nn.Module) -> bool:
     return any(len(hooks) > 0 for hooks in (*forward, module._backward_hooks, module._backward_pre_hooks))
 
 
-@_private("nn.modules.module._has_any_global_hook", otherwise=True)
+@_private(otherwise=True)
 def has_global_hooks() -> bool:
-    return bool(nn.modules.module._has_any_global_hook())
+    every = nn.modules.module
+    forward = every._global_forward_hooks or every._global_forward_pre_hooks
+    return bool(forward or every._global_backward_hooks or every._global_backward_pre_hooks)
 
 
 def is_replica(module: nn.Module) -> bool:
