@@ -8,6 +8,7 @@ from fractions import Fraction
 from functools import partial
 
 import huggingface_hub
+import numpy as np
 import pytest
 import torch
 from demucs.apply import BagOfModels, apply_model
@@ -223,8 +224,20 @@ def test_demucs_from_a_folder_or_the_hub_equals_its_makers_own_code(cli, tmp_pat
     for name, model in zip("ab", bag.models):
         (tmp_path / f"w/{name}.safetensors").unlink()
         package = {"klass": HTDemucs, "args": (), "kwargs": SETTINGS | {"segment": Fraction(6, 5)}}
+        package["metrics"] = {"best": np.float64(1.5), "epochs": [np.int64(3)]}  # as in the published files
         torch.save(package | {"state": model.state_dict()}, tmp_path / f"w/{name}-0123abcd.th")
     assert_near(create("demucs", sample_rate=RATE, folder=tmp_path / "w")(x).percussive, expected)
+
+
+def test_a_bag_runs_only_the_models_that_give_drums_on_the_segment_that_it_lists(tmp_path):
+    models, x = write_demucs(tmp_path).models, torch.stack([song(0.8), song(0.8, transpose=3)])
+    (tmp_path / "htdemucs.yaml").write_text("models: [a, b]\nweights: [[0, 1, 1, 1], [1, 0, 0, 0]]\nsegment: 0.8")
+    expected = apply_model(BagOfModels(models, [[0, 1, 1, 1], [1, 0, 0, 0]], 0.8), x[None], shifts=0, split=False)[0]
+    for residual, harmonic in ((False, x - expected[0]), (True, expected[1:].sum(0))):
+        layer, calls = create("demucs", sample_rate=RATE, folder=tmp_path, residual=residual), []
+        layer.model.members[0].register_forward_hook(lambda *_, calls=calls: calls.append(1))
+        assert_near(torch.stack(layer(x)[:2]), torch.stack([harmonic, expected[0]]))
+        assert (len(calls), layer.chunk) == (residual, 6400)
 
 
 class _Opens:

@@ -38,6 +38,9 @@ _PARTIAL_SUM = re.compile(r"\b(no|without|minus|instrumental|accompaniment|karao
 _WHOLE_SUM = re.compile(r"\b(mix|mixture|mixdown|master|mastered)\b")
 _RESTS = {HARMONIC: DRUMS, **dict.fromkeys((ACCOMPANIMENT, "instrumental", "karaoke", "backing track"), VOCALS)}
 _VOICE = re.compile(r"\b(vocals?|vox|voices?|singers?|choir|bg?vs?)\b")
+_OTHER_SOUND = re.compile(
+    r"\b(rest|residual|music|melody|speech|synths?|pads?|brass|winds?|violins?|cellos?|flutes?)\b"
+)
 _FLAT = re.compile(r"(?P<song>.+)_\((?P<stem>[^()]+)\)(_.*)?")
 
 
@@ -111,6 +114,12 @@ def is_percussive(label: str) -> bool:
     if _NOT_PERCUSSIVE.search(named):
         return False
     return bool(_PERCUSSIVE.search(named) or (_DOUBTFUL.search(named) and not _PITCHED.search(named)))
+
+
+def is_understood(label: str) -> bool:
+    """Whether a name says on which side its stem belongs."""
+    is_named = any(pattern.search(label) for pattern in (_PITCHED, _VOICE, _NOT_PERCUSSIVE, _OTHER_SOUND))
+    return is_named or is_known(label) or is_percussive(label) or suggests_a_sum(label)
 
 
 def suggests_a_sum(label: str) -> bool:

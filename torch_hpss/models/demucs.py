@@ -7,26 +7,49 @@ code, so the files are read here, and only its three architectures are built.
 import json
 import os
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import yaml
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
+from ..datasets.stem_names import is_percussive, words
 from ..formats.text import read_text
 from ..ops.checks import HPSSError
 from ..ops.layer import Separator
-from .wrapping import wrap
+from .wrapping import Bag, wrap
 
 _HUB_OWNER = "adefossez"
 _ARCHITECTURES = ("demucs.htdemucs.HTDemucs", "demucs.hdemucs.HDemucs", "demucs.demucs.Demucs")
 _SUFFIXES = (".safetensors", ".th")
 _DAMAGE = (OSError, SafetensorError, ValueError, KeyError, TypeError, RuntimeError, AssertionError, AttributeError)
+
+
+def _number(dtype: np.dtype[Any], data: bytes) -> Any:
+    """Stands in for the function that unpickles NumPy's scalars, which takes objects too."""
+    return np.frombuffer(data, dtype)[0].item()
+
+
+_NUMPY_NUMBERS: list[Any] = [
+    *((_number, f"numpy.{core}.multiarray.scalar") for core in ("core", "_core")),
+    np.dtype,
+    *(type(np.dtype(name)) for name in ("float32", "float64", "int32", "int64", "bool")),
+]
+"""The published `.th` files hold such numbers, as the scores of their training."""
+
+
+class _Listing(NamedTuple):
+    files: list[Path]
+    weights: Any = None
+    """Each model's weight for each source."""
+    segment: float | None = None
+    """The seconds that the models get at once, in place of their own setting."""
 
 
 def load_demucs(
@@ -45,9 +68,13 @@ def load_demucs(
         import_module("demucs.hf")
     except ImportError as error:
         raise HPSSError("the method 'demucs' needs its makers' package: pip install 'demucs>=4.1'") from error
-    files, weights = _from_hub(str(model)) if folder is None else _from_folder(Path(folder).expanduser(), str(model))
+    name = str(model)
+    files, weights, segment = _from_hub(name) if folder is None else _from_folder(Path(folder).expanduser(), name)
     with torch.random.fork_rng(devices=[]):
         members = [_read_model(path) for path in files]
+    for member in members:
+        if segment and (type(member).__name__ != "HTDemucs" or segment <= member.segment):  # it cannot take more
+            member.segment = segment
     first, seconds = members[0], min(float(member.segment) for member in members)
     needs = {"sample_rate": first.samplerate, "channels": first.audio_channels, "sources": first.sources}
     bag = Demucs(members, weights or [[1.0] * len(first.sources)] * len(members)).requires_grad_(False)
@@ -55,7 +82,7 @@ def load_demucs(
     return wrap(bag, **needs, chunk_seconds=whole_samples, input_rate=sample_rate, residual=residual).eval()
 
 
-class Demucs(nn.Module):
+class Demucs(Bag):
     """A weighted mean of models, source by source. The makers' own passes no gradient."""
 
     def __init__(self, members: Sequence[nn.Module], weights: Sequence[Sequence[float]]) -> None:
@@ -67,11 +94,19 @@ class Demucs(nn.Module):
         return super().train(False)
 
     def forward(self, mixture: Tensor) -> Tensor:
+        return self._mean(mixture, range(len(self.members)))
+
+    def for_drums(self, mixture: Tensor) -> Tensor:
+        sources: Any = self.members[0].sources
+        drums = [index for index, name in enumerate(sources) if is_percussive(words(name))]
+        return self._mean(mixture, [n for n, shares in enumerate(self.weights) if any(shares[x] for x in drums)])
+
+    def _mean(self, mixture: Tensor, members: Iterable[int]) -> Tensor:
         shares = mixture.new_tensor(self.weights)[..., None, None]
-        return sum(member(mixture) * share for member, share in zip(self.members, shares)) / shares.sum(0)
+        return sum(self.members[index](mixture) * shares[index] for index in members) / shares.sum(0)
 
 
-def _from_hub(model: str) -> tuple[list[Path], Any]:
+def _from_hub(model: str) -> _Listing:
     repository = f"{_HUB_OWNER}/{import_module('demucs.hf').hf_repo_name(model)}"
 
     def download(name: str) -> Path:
@@ -86,7 +121,7 @@ def _from_hub(model: str) -> tuple[list[Path], Any]:
     return _listed(download(f"{model}.yaml"), lambda signature: download(f"{signature}.safetensors"))
 
 
-def _from_folder(folder: Path, model: str) -> tuple[list[Path], Any]:
+def _from_folder(folder: Path, model: str) -> _Listing:
     if not folder.is_dir():
         raise HPSSError(f"{folder}: no such folder of Demucs weights")
     present = [path for suffix in _SUFFIXES for path in sorted(folder.glob(f"*{suffix}"))]
@@ -99,19 +134,19 @@ def _from_folder(folder: Path, model: str) -> tuple[list[Path], Any]:
 
     if (listing := folder / f"{model}.yaml").is_file():
         return _listed(listing, find)
-    return present if len(present) == 1 and model == "htdemucs" else [find(model)], None
+    return _Listing(present if len(present) == 1 and model == "htdemucs" else [find(model)])
 
 
-def _listed(path: Path, find: Callable[[str], Path]) -> tuple[list[Path], Any]:
-    """The files of the models that `path` lists, and each one's weight for each source, if it gives them."""
+def _listed(path: Path, find: Callable[[str], Path]) -> _Listing:
     try:
         listing = yaml.safe_load(read_text(path))
         signatures, weights = [str(signature) for signature in listing["models"]], listing.get("weights")
-    except (yaml.YAMLError, KeyError, TypeError) as error:
+        segment = listing.get("segment") and float(listing["segment"])
+    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
         raise HPSSError(f"{path}: damaged, or not a list of Demucs models") from error
     if not signatures or (weights and len(weights) != len(signatures)):
         raise HPSSError(f"{path}: must list some models, and weights for all of them or for none")
-    return list(map(find, signatures)), weights
+    return _Listing(list(map(find, signatures)), weights, segment)
 
 
 def _read_model(path: Path) -> Any:
@@ -120,7 +155,7 @@ def _read_model(path: Path) -> Any:
     }
     try:
         if path.suffix == ".th":
-            with torch.serialization.safe_globals([*classes.values(), Fraction]):
+            with torch.serialization.safe_globals([*classes.values(), Fraction, *_NUMPY_NUMBERS]):
                 package = torch.load(path, "cpu", weights_only=True)
         else:
             with safe_open(path, "pt") as file:

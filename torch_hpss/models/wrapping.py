@@ -1,13 +1,17 @@
 """Anybody's separator as one of our layers."""
 
+import warnings
 from collections import namedtuple
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from ..datasets.stem_names import is_percussive, label_of_name, words
+from ..datasets.stem_names import is_percussive, is_understood, label_of_name, words
+from ..host.resources import is_out_of_memory
 from ..host.torch_state import has_values
 from ..hpss.resampled import Resampled, at_rate
 from ..ops import checks
@@ -27,6 +31,7 @@ def wrap(
     chunk_seconds: float = 10.0,
     input_rate: int | None = None,
     residual: bool = False,
+    drums: Sequence[str] | None = None,
 ) -> Separator:
     """Make any separator one of our layers, for `jobs`, for `guide=` and for your own models. Gradients pass through.
 
@@ -40,9 +45,11 @@ def wrap(
             If it has another size, each channel goes alone, copied to all of the model's.
         sources: The names of the model's outputs. Those such as "drums" or "kick" make the percussive part.
         chunk_seconds: The most that the model gets at once. Longer audio goes in chunks that overlap by a quarter.
+            If the model fails on shorter audio, that is padded to this length.
         input_rate: Of the audio that you will call the layer on, if that is not `sample_rate`. The jobs and `guide=`
             set this themselves.
         residual: Give the model's own harmonic part, and what it left out of both parts as a third.
+        drums: Those of `sources` that make the percussive part, if their names do not say so in English.
 
     Returns:
         A layer from (..., channel, time) or (time,) to `Separation(harmonic, percussive)`, each of that shape.
@@ -56,8 +63,15 @@ def wrap(
         >>> layer(torch.ones(3)).percussive
         tensor([0.2500, 0.2500, 0.2500])
     """
-    layer = WrappedModel(model, sample_rate, channels, sources, chunk_seconds, residual)
+    layer = WrappedModel(model, sample_rate, channels, sources, chunk_seconds, residual, drums)
     return layer if input_rate is None else at_rate(layer, checks.rate(input_rate))
+
+
+class Bag(nn.Module):
+    """Models whose sources are averaged."""
+
+    for_drums: Callable[[Tensor], Tensor]
+    """Like a call, but only the drums need be right."""
 
 
 class WrappedModel(Separator):
@@ -75,6 +89,7 @@ class WrappedModel(Separator):
         sources: Sequence[str] | None,
         chunk_seconds: float,
         residual: bool,
+        drums: Sequence[str] | None,
     ) -> None:
         super().__init__()
         if not callable(model) or isinstance(model, type):
@@ -82,7 +97,9 @@ class WrappedModel(Separator):
         self.model, self.name = model, getattr(model, "__name__", type(model).__name__)
         self.sample_rate = checks.rate(sample_rate)
         self.channels = None if channels is None else checks.check_int("channels", channels, 1, checks.MAX_CHANNELS)
-        self.is_drums = None if sources is None else _which_are_drums(sources)
+        if sources is None and drums is not None:
+            raise HPSSError("drums chooses among sources, so give those too")
+        self.is_drums = None if sources is None else _which_are_drums(sources, drums)
         self._sources = None if sources is None else tuple(sources)
         seconds = float(checks.number("chunk_seconds", chunk_seconds, 0.1, 1e6, closed=True))
         self.chunk = round(seconds * self.sample_rate)
@@ -111,6 +128,12 @@ class WrappedModel(Separator):
         restore_overwritten(self, before)
         return self
 
+    def train(self, mode: bool = True) -> Self:
+        self.training = mode
+        for child in self.children():
+            set_training(child, mode)
+        return self
+
     def forward(self, waveform: Tensor, lengths: Tensor | list[int] | None = None) -> Any:
         checks.check_waveform(waveform)
         ends = checks.item_lengths(lengths, waveform)
@@ -136,13 +159,25 @@ class WrappedModel(Separator):
         fade = torch.sin(((steps + 0.5) * (2 / overlap) - 0.5).clamp(0, 1) * (torch.pi / 2)).square()
         pieces, tail = [], None
         for start in range(0, max(1, length - overlap), self.hop):
-            parts = self._with_channels(signal[..., start : start + self.chunk])
+            first = max(0, min(start, length - self.chunk))  # the last chunk is filled up with what comes before it
+            parts = self._padded_if_needed(signal[..., first : first + self.chunk])[..., start - first :]
             if tail is not None:
                 parts = torch.cat([tail.lerp(parts[..., :overlap], fade), parts[..., overlap:]], -1)
             pieces.append(parts[..., : self.hop])
             tail = parts[..., self.hop :]
         assert tail is not None
         return torch.cat([*pieces, tail], -1)
+
+    def _padded_if_needed(self, signal: Tensor) -> Tensor:
+        """Some models take only a chunk's length, or multiples of a number. The others are spared the padding."""
+        length = signal.shape[-1]
+        try:
+            return self._with_channels(signal)
+        except Exception as error:
+            if length < self.chunk and not is_out_of_memory(error):
+                with suppress(Exception):  # the first error tells of the user's own input
+                    return self._with_channels(pad(signal, (0, self.chunk - length)))[..., :length]
+            raise
 
     def _with_channels(self, signal: Tensor) -> Tensor:
         own, length = signal.shape[-2] if signal.ndim > 1 else 1, signal.shape[-1]
@@ -156,12 +191,16 @@ class WrappedModel(Separator):
         """(part, batch, channel, time). The model gets a copy, in its weights' type, since some change their input."""
         weights = self.model.parameters() if isinstance(self.model, nn.Module) else iter(())
         dtype = next((weight.dtype for weight in weights if weight.is_floating_point()), mixture.dtype)
-        output = self.model(mixture.to(dtype, memory_format=torch.contiguous_format, copy=True))
+        output = self._callable()(mixture.to(dtype, memory_format=torch.contiguous_format, copy=True))
         self._check_shape(output, tuple(mixture.shape))
         parts = self._gathered(output, mixture)
         if parts.is_cpu and has_values(parts):  # elsewhere, looking would stall the device
             self.refuse_nan(mixture, parts)
         return parts
+
+    def _callable(self) -> Callable[[Tensor], Any]:
+        """A bag of models can leave out those that give no drums, where the other sources are not used."""
+        return self.model.for_drums if isinstance(self.model, Bag) and self.result is Separation else self.model
 
     def _gathered(self, output: Any, mixture: Tensor) -> Tensor:
         if self.is_drums is None:
@@ -186,9 +225,8 @@ class _EachSource(WrappedModel):
     """A wrapped model whose parts are its sources."""
 
     def __init__(self, layer: WrappedModel, sources: Sequence[str]) -> None:
-        super().__init__(
-            layer.model, layer.sample_rate, layer.channels, sources, layer.chunk / layer.sample_rate, False
-        )
+        seconds = layer.chunk / layer.sample_rate
+        super().__init__(layer.model, layer.sample_rate, layer.channels, sources, seconds, False, sources)
         self.result = namedtuple("Sources", [f"source_{index}" for index in range(len(sources))])  # type: ignore[misc]
 
     def _gathered(self, output: Any, mixture: Tensor) -> Tensor:
@@ -208,11 +246,32 @@ def by_source(layer: Separator) -> tuple[Separator, list[str]] | None:
     return at_rate(_EachSource(inner, inner._sources), layer.sample_rate), [label_of_name(x) for x in inner._sources]
 
 
-def _which_are_drums(sources: Sequence[str]) -> list[bool]:
-    if isinstance(sources, str) or not all(isinstance(name, str) for name in sources):
-        raise HPSSError(f"sources must be a list of names, got {sources!r}")
-    if not any(flags := [is_percussive(words(name)) for name in sources]):
-        raise HPSSError(f"sources must name a percussive one, such as 'drums', got {list(sources)}")
+def set_training(module: nn.Module, mode: bool) -> None:
+    """`module.train(mode)`, which passes over exported and frozen models, as their mode is fixed."""
+    try:
+        module.train(mode)
+    except (NotImplementedError, AttributeError):
+        for child in module.children():
+            set_training(child, mode)
+
+
+def _which_are_drums(sources: Sequence[str], drums: Sequence[str] | None) -> list[bool]:
+    for argument, names in (("sources", sources), ("drums", [] if drums is None else drums)):
+        if isinstance(names, str) or not all(isinstance(name, str) for name in names):
+            raise HPSSError(f"{argument} must be a list of names, got {names!r}")
+    if drums is not None:
+        drums = [checks.one_of("source", name, list(sources)) for name in drums]
+    flags = [is_percussive(words(name)) if drums is None else name in drums for name in sources]
+    if not any(flags):
+        raise HPSSError(
+            f"sources must name a percussive one, such as 'drums', or drums= must say which are; got {list(sources)}"
+        )
+    if drums is None and (unknown := [name for name in sources if not is_understood(label_of_name(name))]):
+        warnings.warn(
+            f"the sources {unknown} are taken as harmonic, since their names are not understood; "
+            "give drums=[...] to say which sources are percussive",
+            stacklevel=4,
+        )
     return flags
 
 

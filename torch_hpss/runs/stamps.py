@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from ..models.responses import responses_agree
+
 _SAMPLES, _SAMPLE_BYTES = 16, 4096
 
 
@@ -18,11 +20,16 @@ def stamp(paths: Iterable[Path]) -> list[Any]:
 
 
 def agree(stored: Any, current: Any) -> bool:
-    """Whether two JSON values are equal. Earlier releases stored stamps with no digest, which agree with any."""
+    """Whether two JSON values are equal, a model's `response` to within rounding.
+
+    Earlier releases stored stamps with no digest, which agree with any.
+    """
     if stored == current:
         return True
     if isinstance(stored, dict) and isinstance(current, dict):
-        return stored.keys() == current.keys() and all(agree(stored[key], current[key]) for key in stored)
+        keys = stored.keys() - {"response"}
+        is_equal = keys == current.keys() - {"response"} and all(agree(stored[key], current[key]) for key in keys)
+        return is_equal and responses_agree(stored.get("response"), current.get("response"))
     if not (isinstance(stored, list) and isinstance(current, list)):
         return False
     if list(map(type, current)) == [int, int, str] and stored == current[:2]:

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,11 @@ from ..bss.spatial import SpatialSeparator
 from ..hpss.neural.layer import LATEST_VERSION, NeuralHPSS
 from ..hpss.resampled import Resampled, at_rate
 from ..hpss.streaming.neural.stream import LATEST_VERSION as LATEST_LIVE_VERSION
-from ..models.fingerprints import fingerprint, same_model
-from ..models.importing import import_layer, is_import_path
+from ..models.fingerprints import fingerprint, modules_reached, same_model
+from ..models.importing import import_layer, is_import_path, working_folder_on_path
+from ..models.responses import response, responses_agree
 from ..models.weights import load_weights
-from ..models.wrapping import WrappedModel
+from ..models.wrapping import WrappedModel, set_training
 from ..ops.layer import Separator
 from ..registry import LARGE_MODELS, create
 from .files import digest
@@ -36,10 +37,14 @@ class Variant:
     weights: Path | None
     own: Separator | None = None
     """A user's layer or a large model. It is built once, and audio is resampled for it."""
+    notes: list[str] = field(default_factory=list)
+    """What `settings` found that the user should know."""
+    _imports: bool = False
     _layers: dict[tuple[int, bool, torch.device], Separator] = field(default_factory=dict)
 
     def load(self) -> None:
         """Build what is built once, and raise whatever is wrong with the options."""
+        self._imports = any(map(is_import_path, (self.name, self.options.get("guide"))))
         if _is_outside(self.name):
             self.own = _outside_layer(self.name, self.options)
             return
@@ -83,6 +88,8 @@ class Variant:
         text = json.dumps(self.options, default=lambda x: fingerprint(x) if isinstance(x, Separator) else repr(x))
         options = json.loads(text, parse_constant=lambda constant: constant.lower())
         settings = {"method": self.name, "options": options, "weights": self.weights and digest(self.weights)}
+        if self._response:
+            settings["response"] = self._response
         if self.own is not None:
             return settings | {"fingerprint": fingerprint(self.own)}
         if self.is_shipped_network:
@@ -91,14 +98,34 @@ class Variant:
             options["version"] = options.get("version") or LATEST_LIVE_VERSION
         return settings
 
+    @property
+    def users_layers(self) -> list[Separator]:
+        return [layer for layer in (self.own, *self.options.values()) if isinstance(layer, Separator)]
+
+    @cached_property
+    def _response(self) -> list[float] | None:
+        """Of the user's models. One that does not answer alike twice has none."""
+        if self.name in LARGE_MODELS or not self.users_layers:
+            return None
+        with self.running(), torch.random.fork_rng(devices=[]):
+            first, second = (response(torch.nn.ModuleList(self.users_layers)) for _ in range(2))
+        if responses_agree(first, second):
+            return first
+        self.notes.append(
+            f"{self.label} gives different results for the same input. If that is not meant, look for a network in it "
+            "that is in training mode, and call its eval()"
+        )
+        return None
+
     @contextmanager
     def running(self) -> Iterator[None]:
         """Use it within this. A user's layers are in evaluation mode meanwhile, and are then left as they were."""
         with ExitStack() as stack:
-            for layer in (self.own, *self.options.values()):
-                if isinstance(layer, Separator):
-                    stack.enter_context(same_model(layer))
-                    stack.enter_context(_borrowed(layer))
+            if self._imports:  # the model may import its neighbours as it runs
+                stack.enter_context(working_folder_on_path())
+            for layer in self.users_layers:
+                stack.enter_context(same_model(layer))
+                stack.enter_context(_borrowed(layer))
             yield
 
 
@@ -117,10 +144,13 @@ def _outside_layer(name: str, options: dict[str, Any]) -> Separator:
 
 @contextmanager
 def _borrowed(layer: Separator) -> Iterator[None]:
-    modes = [(module, module.training) for module in layer.modules()]
+    modules = modules_reached(layer)
+    held = {child for module in modules for child in module.children()}
+    modes = [(x, x.training) for x in {*modules, *layer.modules()} if hasattr(x, "training")]
     devices = {tensor.device for tensor in itertools.chain(layer.parameters(), layer.buffers())}
     callback = layer.callback if isinstance(layer, SpatialSeparator) else None
-    layer.eval()
+    for module in {layer, *modules} - held:
+        set_training(module, False)
     try:
         yield
     finally:

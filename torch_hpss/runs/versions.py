@@ -1,10 +1,11 @@
-"""Which version of a network an output folder goes on with, so that an upgrade never mixes two in silence."""
+"""Which version of a network, or of a user's model, an output folder goes on with. Two never mix in silence."""
 
 from collections import Counter
 from collections.abc import Iterable
 
 from ..formats.manifest import Entry, settings_if_done
 from ..hpss.neural.layer import LATEST_VERSION
+from .stamps import agree
 from .variants import Variant
 
 
@@ -29,6 +30,8 @@ def version_for_folder(
 
 def keep_folders_version(variant: Variant, entries: Iterable[Entry]) -> list[str]:
     """Pin a `variant` of `neural` to its `version_for_folder`. It gives what to tell the user."""
+    if variant.users_layers:
+        return _notes_on_a_users_model(variant, entries)
     if not variant.is_shipped_network:
         return []
     chosen, made_by = variant.options.get("version"), map(_version_of, entries)
@@ -36,6 +39,18 @@ def keep_folders_version(variant: Variant, entries: Iterable[Entry]) -> list[str
     if version != (chosen or LATEST_VERSION):
         variant.options = variant.options | {"version": version}
     return notes
+
+
+def _notes_on_a_users_model(variant: Variant, entries: Iterable[Entry]) -> list[str]:
+    now = variant.settings()
+    earlier = [then for then in map(settings_if_done, entries) if then.get("method") == now["method"]]
+    if not (count := sum(not agree({key: then.get(key) for key in now}, now) for then in earlier)):
+        return variant.notes
+    return [
+        *variant.notes,
+        f"{variant.label} is not known to be the model that made {count} of this folder's results: it has changed, or "
+        "an earlier release recorded less of it. Those of this run's inputs are made again, and any others stay",
+    ]
 
 
 def _version_of(entry: Entry) -> object:

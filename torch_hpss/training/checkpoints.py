@@ -13,6 +13,7 @@ from ..models.weights import method_of, read_tensors, write_tensors, write_weigh
 from ..ops.checks import HPSSError
 from ..runs.files import make_folder, replace_whole
 from ..runs.outcome import UsageError
+from ..runs.stamps import agree
 from .trainer import Trainer
 
 WEIGHTS, CHECKPOINT, HISTORY = "weights.safetensors", "checkpoint.safetensors", "history.csv"
@@ -42,7 +43,11 @@ class TrainingFolder:
     def resume(self, trainer: Trainer, identity: dict[str, Any]) -> None:
         """Bring `trainer` to the checkpoint, if there is one. It must have been trained with the same `identity`."""
         if self._stored:
-            if changed := [key for key, value in identity.items() if self.identity.get(key) != value]:
+            if "rate" not in self.identity:  # an earlier release's, whose fingerprints were made in another way
+                self.identity["rate"] = identity.get("rate")
+                if "fingerprint" in self.identity.get("teacher", ()) and "fingerprint" in identity.get("teacher", ()):
+                    self.identity["teacher"]["fingerprint"] = identity["teacher"]["fingerprint"]
+            if changed := [key for key, value in identity.items() if not agree(self.identity.get(key), value)]:
                 then, now = (f"{settings.get(changed[0])!r:.200}" for settings in (self.identity, identity))
                 raise UsageError(
                     f"{self.out / CHECKPOINT}: was trained with different {changed[0]}: {then}, not {now}; "

@@ -1,13 +1,16 @@
 """A user's songs, with stems or with a teacher's parts, as training batches."""
 
 import random
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from ..audio.reading import open_audio
 from ..datasets.songs import Song, survey
 from ..datasets.subsets import MUSDB18_VALIDATION
 from ..ops.checks import HPSSError, one_of
@@ -32,6 +35,34 @@ def validation_names(songs: Sequence[Song | PlainSong], section: TrainSection) -
         return official
     shuffled = random.Random(section.seed).sample(names, len(names))
     return set(shuffled[: max(1, round((section.validation or DEFAULT_VALIDATION) * len(names)))])
+
+
+def _commonest_rate(songs: Sequence[Song | PlainSong], say: Callable[[str], object]) -> int | None:
+    """Of rates that are equally common, the highest."""
+    counts = Counter[int]()
+    for song in songs:
+        with suppress(HPSSError, OSError):  # opening the song will say why
+            counts[open_audio(song.path if isinstance(song, PlainSong) else song.files[0].path).rate] += 1
+    rate = max(sorted(counts, reverse=True), key=counts.__getitem__, default=None)
+    if rate and len(counts) > 1:
+        say(
+            f"training runs at {rate} Hz, the rate of {counts[rate]} of the {counts.total()} songs, and the others are "
+            "resampled; train.sample_rate chooses another"
+        )
+    return rate
+
+
+def _as_begun(
+    songs: list[Song | PlainSong], earlier: dict[str, Any], say: Callable[[str], object]
+) -> list[Song | PlainSong]:
+    """A resumed run keeps its songs, even if the teacher could now separate one that it had failed on."""
+    if "rate" not in earlier and "fingerprint" in earlier["teacher"]:
+        say("an earlier release began this run, so only the teacher's name and options can be compared with its record")
+    begun = {*earlier.get("training songs", ()), *earlier.get("validation songs", ())}
+    for song in songs:
+        if song.name not in begun:
+            say(f"{song.name}: left out, as this run was begun without it")
+    return [song for song in songs if song.name in begun] or songs
 
 
 class StemMaterial:
@@ -60,7 +91,11 @@ class StemMaterial:
             say(f"{dataset} has only test songs, so training uses those; scores on them will no longer be fair")
             songs = list(found)
         make_folder(out)
-        taught = teacher.open(cast(list[PlainSong], songs), section.sample_rate, decoded_folder(out)) if teacher else {}
+        if teacher and earlier.get("teacher"):
+            songs = _as_begun(songs, earlier, say)
+        # A checkpoint that records no rate was trained at its first song's.
+        rate = section.sample_rate or (earlier.get("rate") if earlier else _commonest_rate(songs, say))
+        taught = teacher.open(cast(list[PlainSong], songs), rate, decoded_folder(out)) if teacher else {}
         if teacher and not (songs := [song for song in songs if song.name in taught]):
             raise HPSSError(f"{dataset}: the teacher could separate none of its songs")
         held = validation_names(songs, section)
@@ -74,12 +109,13 @@ class StemMaterial:
         if teacher:
             opened = [taught[song.name] for song in (*training, *validation)]
         else:
-            opened = open_parts(cast(list[Song], training + validation), section.sample_rate, decoded_folder(out), say)
+            opened = open_parts(cast(list[Song], training + validation), rate, decoded_folder(out), say)
         self.section, self.rate = section, opened[0].percussive.rate
         self._training, self._validation = opened[: len(training)], opened[len(training) :]
         self.names: dict[str, Any] = {
             "training songs": [song.name for song in training],
             "validation songs": [song.name for song in validation],
+            "rate": self.rate,
         } | ({"teacher": teacher.settings} if teacher else {})
 
     def batch(self, step: int, rank: int) -> Tensor:

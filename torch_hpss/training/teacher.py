@@ -46,6 +46,8 @@ class Teacher:
             raise UsageError(f"{variant.label} is for two microphones, and cannot be a teacher")
         self._variant, self._capacity, self._say = variant, Capacity(device, say), say
         self.settings = variant.settings()
+        for note in variant.notes:
+            say(note)
 
     def songs(self, root: Path) -> list[PlainSong]:
         """Every audio file below `root`. Of a folder that has a mixture, that alone."""
