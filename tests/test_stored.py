@@ -68,6 +68,15 @@ def test_pickled_layers_give_the_same_output(commit):
         assert_near((result if name == "features" else result[1][:, ::40]).detach(), stored["outputs"][name], 1e-3)
 
 
+def test_the_first_releases_streams_go_on_from_any_sample():
+    stored = torch.load(
+        io.BytesIO(gzip.decompress((STORED / "streams-183ccd3.pt.gz").read_bytes())), weights_only=False
+    )
+    for stream, cut, expected in stored["streams"]:
+        found = [stream.process(block).harmonic for block in stored["input"][:, cut : cut + 300].split(70, -1)]
+        assert_near(torch.cat(found, -1), expected)
+
+
 def test_the_state_dicts_and_the_streams_of_55d5411_go_on():
     stored = released("55d5411")
     for name, state in stored["state dicts"].items():

@@ -44,6 +44,7 @@ MODULES = {
     "weights.helpers": "networks.frozen",
 }
 RENAMED = {"Contender": "Candidate", "Dice": "Rng", "Helper": "FrozenNetwork", "choose_contenders": "choose_candidates"}
+RENAMED |= {"_Stream": "FirstStream"}
 """Within those modules."""
 APART = {"NeuralMask": "bss.tfmbss.guided_mask"}
 """Names that did not move with the rest of their module."""

@@ -1,6 +1,8 @@
 """Audio files in and out."""
 
+import io
 import os
+import tempfile
 from pathlib import Path
 from typing import IO
 
@@ -16,7 +18,7 @@ from ..ops import checks
 from ..ops.checks import HPSSError
 from ..runs.files import replace_whole
 
-_FORMATS = {".wav": "wav", ".flac": "flac", ".mp3": "mp3"}
+_FORMATS = ("wav", "flac", "mp3")
 
 
 @on_cpu_by_default
@@ -78,16 +80,20 @@ def _excerpt(source: Source, offset: float, duration: float | None) -> slice:
     return slice(start, min(source.length, start + count))
 
 
-def save(path: str | os.PathLike[str], waveform: Tensor, sample_rate: int) -> None:
+def save(
+    path: str | os.PathLike[str] | IO[bytes], waveform: Tensor, sample_rate: int, *, format: str | None = None
+) -> None:
     """Write a waveform as 32-bit float WAV, 24-bit FLAC, or MP3 at the highest bit rate.
 
     A file that is there is replaced only once the new one is whole. FLAC and MP3 cannot hold samples beyond 1, so a
     louder waveform is scaled down to fit, with a warning.
 
     Args:
-        path: Ends in `.wav`, `.flac` or `.mp3`. Missing folders are made.
+        path: Ends in `.wav`, `.flac` or `.mp3`. Missing folders are made. It may be a binary file object, which is
+            written from where it stands, and left open.
         waveform: (channel, time) or (time,), on any device.
         sample_rate: In Hz.
+        format: "wav", "flac" or "mp3". By default the name's ending decides, and a file object with none gets WAV.
 
     Returns:
         Nothing.
@@ -96,24 +102,31 @@ def save(path: str | os.PathLike[str], waveform: Tensor, sample_rate: int) -> No
         >>> import torch, torch_hpss
         >>> torch_hpss.save("stems/silence.flac", torch.zeros(2, 8000), 8000)
     """
-    path, sample_rate = Path(path), checks.rate(sample_rate)
-    if path.suffix.lower() not in _FORMATS:
-        raise HPSSError(f"{path}: can only be written as {', '.join(_FORMATS)}")
+    sample_rate, file = checks.rate(sample_rate), None if isinstance(path, str | os.PathLike) else path
+    if file is not None and (not hasattr(file, "write") or isinstance(file, io.TextIOBase)):
+        raise HPSSError(f"path must be a path or a binary file object, got {type(path).__name__}")
+    given = path if file is None else getattr(file, "name", None)
+    name = Path(given if isinstance(given, str | os.PathLike) else "the file object")
+    ending = name.suffix.lower().removeprefix(".") or ("" if file is None else "wav")
+    if (form := ending if format is None else checks.one_of("format", format, _FORMATS)) not in _FORMATS:
+        raise HPSSError(f"{name}: can only be written as {', '.join(f'.{x}' for x in _FORMATS)}")
     samples = checks.as_channels("waveform", waveform).cpu().float()
     if not samples.isfinite().all():
-        raise HPSSError(f"{path}: the waveform holds NaN or infinite samples")
+        raise HPSSError(f"{name}: the waveform holds NaN or infinite samples")
 
     def write(scratch: Path) -> None:
-        gain = write_stems(
-            [scratch], [[samples]], sample_rate, (len(samples), samples.shape[1]), _FORMATS[path.suffix.lower()]
-        )
-        if gain < 0.999:
-            warn(f"{path}: scaled by {gain:.3f} so as not to clip")
+        if (gain := write_stems([scratch], [[samples]], sample_rate, (len(samples), samples.shape[1]), form)) < 0.999:
+            warn(f"{name}: scaled by {gain:.3f} so as not to clip")
 
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        replace_whole(path, write)
-    except OSError as error:
-        raise HPSSError(f"{path}: cannot be written: {error.strerror}") from error
+        if file is None:
+            name.parent.mkdir(parents=True, exist_ok=True)
+            replace_whole(name, write)
+        else:  # headers are written last, and the file may not be able to seek
+            with tempfile.TemporaryDirectory() as folder:
+                write(scratch := Path(folder, "audio"))
+                file.write(scratch.read_bytes())
     except HPSSError as error:
-        raise HPSSError(f"{path}: {error}") from error
+        raise HPSSError(f"{name}: {error}") from error
+    except (OSError, ValueError) as error:  # a closed file raises the second
+        raise HPSSError(f"{name}: cannot be written: {getattr(error, 'strerror', None) or error}") from error

@@ -84,7 +84,8 @@ def bss_eval(references: Tensor, estimates: Tensor, *, sample_rate: int) -> Meas
     """BSS Eval v4, as `museval.evaluate` gives it, on the input's device. It works in float64. No gradient flows.
 
     Args:
-        references: The true sources, (..., source, channel, time). Mono sources need their channel axis.
+        references: The true sources, (..., source, channel, time). Mono sources need their channel axis. With n
+            channels in all sources together, it takes about 2 n² MB, and refuses what would not fit the memory.
         estimates: In the same order and shape.
         sample_rate: Sets the windows, of 1 s each. A last part-window is dropped, unless it is the only one.
 

@@ -31,7 +31,7 @@ def _opened(file: Window, stream: Stream) -> Iterator[Any]:
     options = {"format_whitelist": _CONTAINERS} | ({} if stream.samples_from is None else {"ignore_length": "1"})
     known = "mp3" if stream.kind == "mp3" else None
     try:
-        with av.open(file, "r", known, container_options=options, metadata_errors="ignore") as container:
+        with av.open(file, "r", known, container_options=options, metadata_errors="surrogateescape") as container:
             yield container
     except (av.FFmpegError, UnicodeError) as error:
         raise Unreadable(f"not audio, or damaged: {getattr(error, 'strerror', error)}") from error
@@ -42,22 +42,32 @@ def has_audio(file: Window) -> bool:
         return bool(container.streams.audio)
 
 
-def metadata(file: Window) -> dict[str, str]:
-    """The file's tags, by their names in lower case. Ogg keeps them with its audio."""
+def metadata(file: Window) -> tuple[dict[str, str], list[str]]:
+    """The file's tags, by their names in lower case; and the names of its channels. Ogg keeps tags with its audio.
+
+    Bytes of a tag that are not UTF-8 come as surrogates.
+    """
     with _opened(file, Stream(0, file.size)) as container:
         holders = [container, *container.streams.audio[: container.format.name == "ogg"]]
-        return {name.lower(): text for holder in holders for name, text in holder.metadata.items()}
+        tags = {name.lower(): text for holder in holders for name, text in holder.metadata.items()}
+        return tags, [channel.name for channel in _track_of(container, None).codec_context.layout.channels]
 
 
 def decode(
-    file: Window, stream: Stream, track: int, spool_for: Callable[[int, int], Spool], warnings: list[str]
+    file: Window, stream: Stream, track: int | None, spool_for: Callable[[int, int], Spool], warnings: list[str]
 ) -> None:
-    """Add the audio track numbered `track` to `spool_for(rate, channels)`."""
+    """Add the audio track numbered `track`, or else the one that a player takes, to `spool_for(rate, channels)`."""
     with _opened(file, stream) as container:
-        tracks = container.streams.audio
-        if len(tracks) <= track or not tracks[track].codec_context:
-            raise Unreadable(f"has no audio stream {track}" if track else "has no audio stream")
-        _Decoding(container, tracks[track], spool_for, warnings).run()
+        _Decoding(container, _track_of(container, track), spool_for, warnings).run()
+
+
+def _track_of(container: Any, number: int | None) -> Any:
+    tracks = container.streams.audio
+    if number is None:
+        number = next((n for n, x in enumerate(tracks) if x.disposition & x.disposition.default and x.codec_context), 0)
+    if len(tracks) <= number or not tracks[number].codec_context:
+        raise Unreadable(f"has no audio stream {number}" if number else "has no audio stream")
+    return tracks[number]
 
 
 class _Timeline:

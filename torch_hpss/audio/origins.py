@@ -25,7 +25,7 @@ class FileObject:
         try:
             if isinstance(file, io.TextIOBase) or not isinstance(file.read(0), bytes):
                 raise HPSSError(f"{self}: is open as text; open it with the mode 'rb'")
-            self._file, self._start = file, file.tell() if hasattr(file, "seekable") and file.seekable() else None
+            self._file, self._start = file, file.tell() if _can_seek(file) else None
             self.window = self._copied(file) if self._start is None else self._in_place(file, self._start)
         except HPSSError:
             raise
@@ -54,6 +54,13 @@ class FileObject:
 
 
 Origin = Path | FileObject
+
+
+def _can_seek(file: Any) -> bool:
+    try:
+        return bool(file.seekable())
+    except AttributeError:  # also from within, for a member of a tar that is read as a stream
+        return False
 
 
 def is_dead_link(path: Path) -> bool:

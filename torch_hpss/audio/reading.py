@@ -14,12 +14,14 @@ from .resampling import Converted
 from .sources import Source, Spool
 
 
-def open_audio(path: Origin, *, stream: int = 0, rate: int | None = None, channels: list[int] | None = None) -> Source:
+def open_audio(
+    path: Origin, *, stream: int | None = None, rate: int | None = None, channels: list[int] | None = None
+) -> Source:
     """Check a file and learn its shape. A lossy file is decoded here, once.
 
     Args:
         path: The file. Its content decides how it is read, not its extension.
-        stream: Which audio track to take, counting from 0.
+        stream: Which audio track to take, counting from 0. By default the one that the file marks so, or its first.
         rate: Resample to this.
         channels: Take only these, counting from 0.
     """
@@ -39,7 +41,7 @@ def has_audio(path: Path) -> bool:
         return ffmpeg.has_audio(file)
 
 
-def _open(path: Origin, file: Window, streams: list[Stream], track: int, warnings: list[str]) -> Source:
+def _open(path: Origin, file: Window, streams: list[Stream], track: int | None, warnings: list[str]) -> Source:
     if len(streams) == 1 and (source := libsndfile.open_in_place(path, streams[0])):
         return source
     with slow_step(f"decoding {path}"):
@@ -49,7 +51,7 @@ def _open(path: Origin, file: Window, streams: list[Stream], track: int, warning
             return _decoded(path, file, [stream._replace(kind="other") for stream in streams], track, warnings)
 
 
-def _decoded(path: Origin, file: Window, streams: list[Stream], track: int, warnings: list[str]) -> Source:
+def _decoded(path: Origin, file: Window, streams: list[Stream], track: int | None, warnings: list[str]) -> Source:
     spools: list[Spool] = []
 
     def spool_for(rate: int, channels: int) -> Spool:

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,7 +16,7 @@ from torch import Tensor
 
 from ..host.slow_steps import slow_step
 from ..ops.checks import HPSSError
-from . import mp3_writing
+from . import mp3_writing, speakers
 from .tags import IN_LIBSNDFILE
 
 RIFF_LIMIT = 2**32 - 2**16
@@ -48,45 +47,59 @@ def native_name(path: Path) -> str | bytes:
 
 
 @contextmanager
-def _system_errors(folder: Path) -> Iterator[None]:
-    """libsndfile hides why a write failed, and does not report one that fails on closing."""
+def _system_errors(paths: Sequence[Path]) -> Iterator[None]:
+    """libsndfile hides why a write failed, and does not report one that fails on closing. So one more is tried."""
     try:
         yield
     except (soundfile.LibsndfileError, AssertionError) as error:
-        code = errno.ENOSPC if shutil.disk_usage(folder).free < 2**20 else errno.EIO
-        raise OSError(code, os.strerror(code)) from error
-    if shutil.disk_usage(folder).free == 0:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        _try_to_grow(paths)
+        raise OSError(errno.EIO, os.strerror(errno.EIO)) from error
+    _try_to_grow(paths)
+
+
+def _try_to_grow(paths: Sequence[Path]) -> None:
+    for path in paths:
+        with path.open("ab", buffering=0) as file:
+            size = file.tell()
+            file.write(b"\0")
+            file.truncate(size)
 
 
 def _write(
-    paths: Sequence[Path],
+    paths: Sequence[Path | None],
     pieces: Iterable[Sequence[Tensor]],
     rate: int,
     shape: tuple[int, int],
     form: Format,
     tags: Tags,
+    mask: int = 0,
 ) -> tuple[float, float]:
-    """Write the files side by side, and return their lowest and highest samples."""
-    container = "FLAC" if form.suffix == ".flac" else "RF64" if shape[0] * shape[1] * form.width > RIFF_LIMIT else "WAV"
+    """Write the files side by side, and return the lowest and highest samples, also of the stems with no path."""
+    is_large, written = shape[0] * shape[1] * form.width > RIFF_LIMIT, list(filter(None, paths))
+    container = "FLAC" if form.suffix == ".flac" else "RF64" if is_large else "WAVEX" if mask else "WAV"
+    texts = {IN_LIBSNDFILE[name]: text for name, text in tags.items() if name in IN_LIBSNDFILE}
+    texts |= {"license": speakers.STAND_IN} if mask and container == "FLAC" else {}
     lowest = highest = 0.0
-    with _system_errors(paths[0].parent), ExitStack() as stack:
-        files = [
-            stack.enter_context(
+    with _system_errors(written), ExitStack() as stack:
+        files = {
+            path: stack.enter_context(
                 soundfile.SoundFile(native_name(path), "w", rate, shape[0], form.subtype, None, container)
             )
-            for path in paths
-        ]
-        for file, name in product(files, [name for name in IN_LIBSNDFILE if name in tags]):
-            setattr(file, IN_LIBSNDFILE[name], tags[name])
+            for path in written
+        }
+        for file, name in product(files.values(), texts):
+            setattr(file, name, texts[name])
         for piece in pieces:
-            for file, samples in zip(files, piece, strict=True):
+            for path, samples in zip(paths, piece, strict=True):
                 for frames in _interleaved(samples.numpy()):
                     low, high = float(frames.min()), float(frames.max())
                     if not high - low < float("inf"):
                         raise HPSSError("the result is too loud for 32-bit float")
                     lowest, highest = min(lowest, low), max(highest, high)
-                    file.write(frames)
+                    if path:
+                        files[path].write(frames)
+    for path in written if mask else ():
+        speakers.write_mask(path, mask)
     return lowest, highest
 
 
@@ -99,39 +112,51 @@ def _interleaved(samples: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def write_stems(
-    paths: Sequence[Path],
+    paths: Sequence[Path | None],
     pieces: Iterable[Sequence[Tensor]],
     rate: int,
     shape: tuple[int, int],
     name: str = "wav",
     *,
     tags: Tags | None = None,
+    mask: int = 0,
     bitrate: int | None = None,
 ) -> float:
-    """Write (channel, time) stems of `shape` that arrive in `pieces`. Returns the one gain that kept all unclipped."""
+    """Write (channel, time) stems of `shape` that arrive in `pieces`. Returns the one gain that kept all unclipped.
+
+    A stem with no path is not written, but counts for the gain. `mask` is the channel mask, which names the speakers.
+    """
     form, tags = FORMATS[name], tags or {}
     if form.suffix == ".flac" and (shape[0] > 8 or rate > 655350):
         raise HPSSError(f"FLAC holds at most 8 channels at 655350 Hz, not {shape[0]} at {rate} Hz; write WAV")
-    if form.suffix == ".mp3":
-        bitrate = mp3_writing.bitrate_for(rate, shape[0], bitrate)
     if form.subtype == "FLOAT":
-        _write(paths, pieces, rate, shape, form, tags)
+        _write(paths, pieces, rate, shape, form, tags, mask)
         return 1.0
+    written, unwanted = list(filter(None, paths)), []
+    if form.suffix == ".mp3":  # encoding moves each stem's peak, so all must be encoded
+        bitrate = mp3_writing.bitrate_for(rate, shape[0], bitrate)
+        every = [path or _beside(written[0], str(index)) for index, path in enumerate(paths)]
+        paths, written, unwanted = every, every, [path for path in every if path not in written]
     # The gain is known only after the last piece, so the stems wait on disk as floats.
-    floats = [path.with_name(path.name + ".float") for path in paths]
+    floats = [_beside(path, "float") for path in written]
     try:
-        lowest, highest = _write(floats, pieces, rate, shape, FORMATS["wav"], {})
+        lowest, highest = _write([x and _beside(x, "float") for x in paths], pieces, rate, shape, FORMATS["wav"], {})
         fits = lowest >= -1 and highest <= 1 - 2.0 ** (1 - 8 * form.width)  # integers reach a step further down than up
         gain = 1.0 if fits else _FULL_SCALE / max(highest, -lowest)
         if form.suffix == ".mp3" and bitrate:
             with slow_step("encoding MP3"):
-                return _as_mp3(paths, floats, gain, rate, shape[0], bitrate, tags)
+                return _as_mp3(written, floats, gain, rate, shape[0], bitrate, tags)
         blocks = zip(*(_blocks(path, gain) for path in floats))
-        _write(paths, ([torch.from_numpy(block.T) for block in group] for group in blocks), rate, shape, form, tags)
+        scaled = ([torch.from_numpy(block.T) for block in group] for group in blocks)
+        _write(written, scaled, rate, shape, form, tags, mask)
         return gain
     finally:
-        for path in floats:
+        for path in (*floats, *unwanted):
             path.unlink(missing_ok=True)
+
+
+def _beside(path: Path, suffix: str) -> Path:
+    return path.with_name(f"{path.name}.{suffix}")
 
 
 def _blocks(path: Path, gain: float) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """The `torch-hpss` program. No module of `cli` imports torch at its top, so that `--help` answers at once."""
 
+import errno
 import sys
 from collections.abc import Callable
 from functools import cache, wraps
@@ -11,7 +12,7 @@ import typer
 from .. import __version__
 from ..host.errors import HPSSError
 from ..host.slow_steps import listening, slow_step
-from ..runs.outcome import UsageError, is_disk_full
+from ..runs.outcome import FILE_TOO_LARGE, UsageError, is_disk_full
 from .console import say
 from .demo import demo
 from .doctor import doctor
@@ -71,6 +72,6 @@ def main(arguments: list[str] | None = None) -> None:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, UsageError) else 1)
     except OSError as error:
-        full = is_disk_full(error)
-        say("error: the disk is full; make room and run the same command to go on" if full else f"error: {error}")
+        full, cause = is_disk_full(error), FILE_TOO_LARGE if error.errno == errno.EFBIG else error
+        say("error: the disk is full; make room and run the same command to go on" if full else f"error: {cause}")
         sys.exit(1)

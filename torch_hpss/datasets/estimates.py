@@ -11,11 +11,14 @@ from ..audio.sources import MixedDown, Shifted, Source, Sum
 from ..ops.checks import HPSSError
 from .estimate_faults import Timing, exchanged, timings
 from .estimate_names import FORMS, FileSet, sets_by_song
+from .fitting import Fit
 from .parts import Parts, StemFile, choose_parts
-from .stem_names import HARMONIC, flat_name, rest_of, words
+from .stem_names import HARMONIC, flat_name, name_of_rest, rest_of, words
 from .targets import Group, groups_of_parts, groups_of_stems
 
 _RESIDUAL = "residual"
+_UNEXPLAINED = 0.03
+"""The share of a mixture's energy that two estimates may lack, if they are to count as all of it."""
 
 
 class Estimates:
@@ -51,6 +54,9 @@ class Estimates:
         if mixture.channels == 1 and (wide := [str(f) for f, source in zip(files, sources) if source.channels > 1]):
             notes.append(f"the song is mono, so the channels of {_listed(wide)} were averaged")
             sources = [MixedDown(source) if source.channels > 1 else source for source in sources]
+        if self._by_name and (backing := _backing_named_other(files, sources, truth)):
+            notes.append(f"{backing[0]} and the other estimate make the mixture, so it was scored as {backing[1]}")
+            files = [file._replace(label=backing[1]) if file == backing[0] else file for file in files]
         found = timings(mixture, [Sum([x], x.channels, mixture.length) for x in _comparable(sources, mixture)])
         try:  # the other checks are of the aligned estimates, or they would blame a lag on something else
             parts = self._parts(
@@ -112,6 +118,18 @@ class Estimates:
         ]
         inverted = [str(file) for file, timing in zip(files, found) if timing.is_inverted]
         return notes + [f"{_listed(inverted)}: of inverted polarity, which lowers the scores"] * bool(inverted)
+
+
+def _backing_named_other(
+    files: Sequence[StemFile], sources: Sequence[Source], truth: Parts
+) -> tuple[StemFile, str] | None:
+    """A tool with two stems may call its second "other". This gives that file, and the label for all that it holds."""
+    named, others = ([file for file in files if (file.label == "other") == side] for side in (False, True))
+    if len(named) != 1 or len(others) != 1 or rest_of(named[0].label) or truth.stems.keys() <= {x.label for x in files}:
+        return None
+    whole = [_total([source], truth.mixture) for source in _comparable(sources, truth.mixture)]
+    is_whole = Fit([*whole, truth.mixture]).misfit(2, [0, 1]) < _UNEXPLAINED
+    return (others[0], name_of_rest(named[0].label)) if is_whole else None
 
 
 def _comparable(sources: Sequence[Source], mixture: Source) -> list[Source]:

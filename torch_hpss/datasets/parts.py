@@ -28,7 +28,7 @@ class StemFile(NamedTuple):
     path: Path
     label: str
     """What it holds, as `stem_names.label_of` spells it."""
-    stream: int = 0
+    stream: int | None = None
 
     @property
     def is_percussive(self) -> bool:

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..host.resources import usable_memory
 from ..ops.blocks import block_elements
+from ..ops.checks import HPSSError
 from .toeplitz import least_squares_filters
 
 METRICS = ("ISR", "SIR", "SAR")
@@ -21,6 +23,8 @@ TAPS = 512
 _TRANSFORM = 2**13
 """The size of the transforms that the correlations are summed over."""
 _CACHED_SAMPLES = 2**19
+_BYTES_A_PAIR = 2 * 2**20
+"""About what the solver and the filters take for each pair of rows."""
 
 
 class Filters(NamedTuple):
@@ -44,6 +48,8 @@ class Correlations:
 
     def add(self, references: Tensor, estimates: Tensor) -> None:
         """If it fails, nothing has been added, and it may be called again on another device."""
+        if self._past is None and references.is_cpu:
+            _refuse_too_many(references.shape[1] * references.shape[2])
         spectra = [x.to(references.device) for x in self._spectra]
         past = references.new_zeros(*references.shape[:-1], TAPS) if self._past is None else self._past.to(references)
         block, rows = _TRANSFORM - TAPS, references.shape[1] * references.shape[2]
@@ -97,6 +103,14 @@ class Ratios:
         signals = _energy(true), _energy(own), _energy(joint)
         errors = _energy(true.sub_(own)), _energy(own.sub_(joint)), _energy(joint.sub_(estimate))
         return 10 * (torch.stack(signals) / torch.stack(errors)).log10()
+
+
+def _refuse_too_many(rows: int) -> None:
+    if (needed := _BYTES_A_PAIR * rows**2) > (usable := usable_memory()) * 0.75:  # the rest is for torch and the audio
+        raise HPSSError(
+            f"ISR, SIR and SAR of {rows} channels in all need about {needed / 1e9:.1f} GB, too much of the "
+            f"{usable / 1e9:.1f} GB that this process may use; add some stems together, or score SDR alone"
+        )
 
 
 def _quick_size(least: int) -> int:

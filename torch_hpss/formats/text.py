@@ -50,4 +50,4 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         return f"'{value}" if risky else value
 
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([header, *([cell(value) for value in row] for row in rows)])
+        csv.writer(file, lineterminator="\n").writerows([cell(value) for value in row] for row in (header, *rows))

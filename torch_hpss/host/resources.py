@@ -22,7 +22,12 @@ def usable_memory() -> int:
         installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):  # as on Windows
         installed = _ASSUMED_MEMORY
-    return min([installed, *(limit for (limit,) in _limits("memory.max"))])
+    limits = [installed, *(limit for (limit,) in _limits("memory.max"))]
+    with suppress(ImportError):  # as on Windows
+        import resource
+
+        limits += [x for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (x := resource.getrlimit(kind)[0]) > 0]
+    return min(limits)
 
 
 def is_out_of_memory(error: Exception) -> bool:

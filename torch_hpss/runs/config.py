@@ -70,13 +70,21 @@ class MethodSection(Section):
         return handler({"name": given} if isinstance(given, str) else given)
 
 
+SILENT_DB = -200.0
+"""It stands for minus infinity, which JSON lacks."""
+
+
+def _silence_as_lowest(level: Any) -> Any:
+    return SILENT_DB if level in (float("-inf"), "-inf") else level
+
+
 class SeparateSection(Section):
     format: Annotated[Literal["wav", "wav16", "wav24", "flac", "mp3"], BeforeValidator(_as_format)] = "wav"
     bitrate: int | None = None
     only: str | None = None
     sample_rate: Rate | None = None
     channels: Annotated[list[Count], Field(min_length=1, max_length=checks.MAX_CHANNELS)] | None = None
-    remix_db: Annotated[float, Field(ge=-200, le=60)] | None = None
+    remix_db: Annotated[float, BeforeValidator(_silence_as_lowest), Field(ge=SILENT_DB, le=60)] | None = None
 
     def settings(self) -> dict[str, Any]:
         """For the manifest. Later additions are left out when not in use, so that older folders still resume."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -22,6 +23,8 @@ def replace_whole(path: Path, write: Callable[[Path], object]) -> None:
 
 
 def make_folder(out: Path) -> None:
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+:(/|$)", out.as_posix()) and not out.exists():
+        raise UsageError(f"{out}: looks like a URL, but the output must be a local folder's path")
     try:
         (out / STATE_FOLDER).mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError, PermissionError) as error:

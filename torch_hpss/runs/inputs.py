@@ -36,9 +36,9 @@ def find_inputs(given: Sequence[Path], include: str | None, tracker: Tracker) ->
     """Each file once. In folders, `include` narrows the search, and what is not audio is counted."""
     found: dict[str, Input] = {}
     for path in given:
-        if path.suffix.lower() in _LIST_SUFFIXES and path.is_file():
+        if path.suffix.lower() in _LIST_SUFFIXES and os.path.isfile(path):
             tracker.warn(f"{path}: is taken for audio; if it is a list of inputs, give it with --files-from")
-        for one in _search(path, include, tracker) if path.is_dir() else [Input(path, PurePosixPath(path.name))]:
+        for one in _search(path, include, tracker) if os.path.isdir(path) else [Input(path, PurePosixPath(path.name))]:
             found.setdefault(os.path.abspath(one.path), one)
     return _told_apart(list(found.values()))
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ..host.errors import HPSSError
 
 PathLike = str | Path
+FILE_TOO_LARGE = "an output is over the limit on a file's size, which `ulimit -f` or the file system sets"
 
 
 class UsageError(HPSSError):
@@ -76,5 +77,7 @@ def explain(subject: object, error: Exception) -> str:
     """One line naming `subject` and the cause. A full disk is no input's fault, so it is raised again."""
     if is_disk_full(error):
         raise error
+    if isinstance(error, OSError) and error.errno == errno.EFBIG:
+        return f"{subject}: {FILE_TOO_LARGE}"
     cause = str(error) if isinstance(error, HPSSError) else f"{type(error).__name__}: {' '.join(str(error).split())}"
     return cause if cause.startswith(str(subject)) else f"{subject}: {cause}"

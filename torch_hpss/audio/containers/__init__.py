@@ -19,6 +19,8 @@ __all__ = ["Stream", "Unreadable", "Window", "find_streams"]
 def find_streams(file: Window, warnings: list[str]) -> list[Stream]:
     """The stretches of `file` to decode, in order. There are several where whole files were joined end to end."""
     head = file.at(0, 12)
+    if head[:4] == b"PK\3\4" or file.at(257, 8) in (b"ustar\x0000", b"ustar  \0"):  # a decoder would join its members
+        raise Unreadable("is an archive, and not one sound; unpack it, and give the folder")
     if head[:4] in (*CHUNKED, b".snd") and head[8:] != b"AVI ":
         return pcm_streams(file, warnings)
     if head[:4] == b"OggS":

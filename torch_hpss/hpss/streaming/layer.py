@@ -17,6 +17,7 @@ from ...ops.stft import STFT, real_fft, window_size
 from ..masking import apply_masks, level_spectrogram
 from ..neural.estimate import Estimator, percussive_share
 from ..neural.layer import WINDOW_SECONDS, check_window, split_spectrogram
+from .first_release import FirstStream
 from .masks import SlidingMedians, SlidingUpdates
 from .neural.network import LOOKAHEADS
 from .neural.plain_step import PlainStep
@@ -114,11 +115,6 @@ class StreamingHPSS(Separator):
         )
         self.reset()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_like" not in state:  # as the first release pickled it
-            self.reset()
-
     @property
     def _setup(self) -> Setup:
         if self.mode == "median":
@@ -138,6 +134,14 @@ class StreamingHPSS(Separator):
         self._like = torch.empty(0, device="cpu")
         """No samples, with the batch shape and device of the stream's blocks, and the type that it computes in."""
         self._dtype = torch.float32
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_like" not in state:  # as the first release pickled it
+            self.reset()
+            if isinstance(earlier := state["_stream"], FirstStream):
+                self._stream, self._like = earlier.continued(self._setup), earlier.pending[..., :0]
+                self._dtype = state["_dtype"]
 
     def warm_up(self, example_block: Tensor) -> None:
         """Do the slow work of a first call, such as building kernels, for blocks of this shape, type and device.

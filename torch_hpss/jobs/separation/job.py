@@ -9,17 +9,18 @@ from torch import Tensor
 
 from ...audio.mp3_writing import BITRATES, bitrate_for
 from ...audio.reading import open_audio
-from ...audio.tags import read_tags
+from ...audio.tags import Labels, read_labels
 from ...audio.writing import FORMATS, write_stems
 from ...bss.checks import check_channels, lacks_direction
 from ...bss.spatial import SpatialSeparator
+from ...datasets.stem_names import label_of_name
 from ...host.process import on_cpu_by_default
 from ...host.slow_steps import slow_step
 from ...ops.blocks import spans
 from ...ops.checks import HPSSError, one_of
 from ...ops.layer import Separator
 from ...runs.chunks import Chunk, read_chunks
-from ...runs.config import SeparateSection, load_config
+from ...runs.config import SILENT_DB, SeparateSection, load_config
 from ...runs.courier import Parcel
 from ...runs.files import digest
 from ...runs.inputs import as_paths
@@ -32,10 +33,12 @@ from ...runs.separators import ChunkedSeparator, excerpt, pieces_in, reach_of
 from ...runs.variants import Variant
 from ...runs.versions import keep_folders_version
 from .clips import Clip, ClipBatcher
+from .earlier import notes_on_earlier_files
 
 LONG_SAMPLES = 2**22
 """Over all channels: 48 s of stereo at 44.1 kHz. It is the same on every device, and so are the results."""
 _CHUNK_SAMPLES = {"cpu": 2**21, "other": 2**24}
+_PARTS_OTHER_NAMES = {"drums": "percussive", "percussion": "percussive", "no drums": "harmonic"}
 _WRITTEN_AT_ONCE = 2**17
 """Samples of a channel. A remainder or a remix of so few stays in the cache."""
 
@@ -74,10 +77,11 @@ def separate(
         config: A YAML file, or its content as a dict. The other arguments win over it.
         format: "wav" (32-bit float, the default), "wav16", "wav24", "flac" or "mp3".
         bitrate: For "mp3", in kbit/s. By default 320, or the most that the sample rate allows.
-        only: Write just this part, such as "percussive".
+        only: Write just this part, such as "percussive", or "drums" for the same.
         sample_rate: Resample to this first.
         channels: Use only these, counting from 1.
         remix_db: Write one remix in place of the parts, with the percussive part raised by this many dB.
+            With `-inf` it is left out.
         include: In folders, take only names that match a pattern such as "mixture.*".
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
         readers, writers: Threads that read and that write. By default one of each for a core.
@@ -101,6 +105,7 @@ def separate(
     variant, *others = choose_methods(loaded, [] if method is None or method == "" else [method], options, weights)
     if others:
         raise UsageError(f"separate runs one method, but the config gives {1 + len(others)}; choose one with --method")
+    section = section.updated(only=_PARTS_OTHER_NAMES.get(label_of_name(section.only or "")))
     _check_outputs(section, variant)
     with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
         notes = keep_folders_version(variant, run.ledger.entries_of("separate"))
@@ -134,7 +139,7 @@ class _File(NamedTuple):
     rate: int
     shape: tuple[int, int]
     sha256: str
-    tags: dict[str, str]
+    labels: Labels
     warnings: list[str]
     sample: Tensor | None
     """All of a short file; or of a long one, the excerpt that a multichannel layer needs."""
@@ -173,9 +178,9 @@ class _Separating:
         )
         if self.section.format == "mp3":  # refuse now, and not after the work
             bitrate_for(source.rate, source.channels, self.section.bitrate)
-        file = _File(
-            item, layer, source.rate, shape, digest(item.path), read_tags(item.path), list(source.warnings), None
-        )
+        labels = read_labels(item.path, 0 if picked else source.channels)
+        warnings = [*source.warnings, *labels.warnings]
+        file = _File(item, layer, source.rate, shape, digest(item.path), labels, warnings, None)
         if file.is_short or isinstance(layer, SpatialSeparator):
             file = file._replace(sample=(sample := excerpt(source, LONG_SAMPLES)))
             file.warnings.extend(self._check_channels(item, layer, sample))
@@ -224,15 +229,14 @@ class _Separating:
             names, form = file.layer.result._fields, self.section.format
             values = pieces_in(values, file.layer, _WRITTEN_AT_ONCE)
             if self.section.remix_db is not None:
-                lift = 10 ** (self.section.remix_db / 20)
+                lift = 10 ** (self.section.remix_db / 20) if self.section.remix_db > SILENT_DB else 0.0
                 names, values = ["remix"], ([sum((parts[0], *parts[2:]), lift * parts[1])] for parts in values)
-            if self.section.only is not None:
-                index = names.index(self.section.only)
-                names, values = [names[index]], ([parts[index]] for parts in values)
-            paths = [stage.path(f"{item.task.name}/{name}{FORMATS[form].suffix}") for name in names]
-            gain = write_stems(paths, values, file.rate, file.shape, form, tags=file.tags, bitrate=self.section.bitrate)
+            wanted = {x: f"{item.task.name}/{x}{FORMATS[form].suffix}" for x in names if self.section.only in (None, x)}
+            paths = [stage.path(wanted[name]) if name in wanted else None for name in names]
+            extras: dict[str, Any] = {"tags": file.labels.tags, "mask": file.labels.speakers}
+            gain = write_stems(paths, values, file.rate, file.shape, form, **extras, bitrate=self.section.bitrate)
             if gain < 1:
                 file.warnings.append(f"{item.path}: its stems were scaled by {gain:.3f} so as not to clip")
             stage.result.update(sample_rate=file.rate, channels=file.shape[0], samples=file.shape[1], gain=gain)
             stage.result.update(sha256=file.sha256, warnings=file.warnings)
-            self.run.tracker.warn(*file.warnings)
+            self.run.tracker.warn(*file.warnings, *notes_on_earlier_files(self.run.ledger, item.task, wanted.values()))
