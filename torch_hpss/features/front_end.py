@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..hpss.masking import MaskingSeparator
 from ..networks.frozen import without_modes
 from ..ops import checks
 from ..ops.blocks import in_groups
@@ -139,16 +140,19 @@ class FrontEnd(CompiledWhole):
         return [torch.view_as_complex(x) if is_complex else x for x, is_complex in zip(found, are_complex)]
 
     def _computed(self, signal: Tensor, lengths: Lengths) -> list[Tensor]:
-        waveforms = {MIXTURE: signal}
-        if any(feature.part != MIXTURE for feature in self.features.values()):
-            waveforms |= zip(self.layer.result._fields, self.layer(signal, lengths))
         ends, rows = checks.item_lengths(lengths, signal), signal.shape[:-1]
-        inputs = [x.reshape(-1, x.shape[-1]) for x in waveforms.values()]
+        has_parts = any(feature.part != MIXTURE for feature in self.features.values())
+        # A group of rows stays in the cache from the separator to its last feature.
+        is_grouped = has_parts and isinstance(self.layer, MaskingSeparator) and self.layer.takes_rows_apart
+        waveforms = [signal, *(self.layer(signal, lengths) if has_parts and not is_grouped else ())]
+        inputs = [x.reshape(-1, x.shape[-1]) for x in waveforms]
         inputs += [] if ends is None else [ends.expand(*rows, 1).flatten()]
 
         def of_rows(*given: Tensor) -> list[Tensor]:
-            own_lengths = None if ends is None else given[-1]
-            parts = {name: Clips(x, own_lengths, on_one_grid=True) for name, x in zip(waveforms, given)}
+            own, own_lengths = given[: len(waveforms)], None if ends is None else given[-1]
+            own += self.layer(own[0], own_lengths) if is_grouped else ()
+            names = (MIXTURE, *self.layer.result._fields)
+            parts = {name: Clips(x, own_lengths, on_one_grid=True) for name, x in zip(names, own)}
             return [self._one(feature, parts) for feature in self.features.values()]
 
         with full_precision(signal):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..host.torch_state import has_values, is_captured
-from ..kernels import fused
+from ..kernels import fused, is_unaltered
 from ..ops.blocks import block_elements, in_blocks
 from ..ops.checks import HPSSError, check_tensor
 from ..ops.layer import Separation, Separator
@@ -82,6 +82,11 @@ class MaskingSeparator(Separator):
     @property
     def stride(self) -> int:
         return self.stft.hop_length
+
+    @property
+    def takes_rows_apart(self) -> bool:
+        """Whether several calls, each on some rows of a batch, are the same as one call to whoever looks on."""
+        return len(self.axes) == 1 and not self._shapes_by_item() and all(map(is_unaltered, self.modules()))
 
     def extra_repr(self) -> str:
         return repr(self.stft)
