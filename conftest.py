@@ -1,6 +1,11 @@
-"""Docstring examples write files, so each runs in an empty folder."""
+"""What holds for the tests and for the docstrings' examples."""
+
+import os
 
 import pytest
+
+# Without these, an S3 client that has no keys asks a cloud's metadata address, and `datasets` reports its use.
+os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "HF_UPDATE_DOWNLOAD_COUNTS": "0", "HF_HUB_DISABLE_TELEMETRY": "1"}
 
 
 @pytest.fixture(autouse=True)

@@ -24,7 +24,7 @@ from torch_hpss.drums.candidates import Hits
 from torch_hpss.drums.seeds import DRUMS
 from torch_hpss.formats.manifest import MANIFEST, manifest_text, read_manifest
 from torch_hpss.host.resources import usable_cores
-from torch_hpss.jobs.separation import job as separation
+from torch_hpss.jobs import separation
 from torch_hpss.ops.blocks import spans
 
 from .harness import Setup, table, times

@@ -14,10 +14,11 @@ def _each(old: str, new: str, names: str) -> dict[str, str]:
 MODULES = {
     "data": "audio",
     **_each("data", "audio", "containers discovery ffmpeg libsndfile reading resampling sources writing"),
-    **_each("data.containers", "audio.containers", "flac layout mp3 ogg pcm video window"),
+    **_each("data.containers", "audio.containers", "flac layout mp3 ogg pcm video"),
     **_each("data", "datasets", "annotation_files annotations catalogues demo estimates fitting parts rooms"),
     **_each("data", "formats", "manifest midi text"),
     **_each("runs", "jobs.evaluation", "room scoring trials"),
+    "audio.containers.window": "formats.window",
     "bss.array": "bss.array.layer",
     "bss.array_updates": "bss.array.updates",
     "bss.label_features": "bss.array.label_features",
@@ -26,6 +27,7 @@ MODULES = {
     "bss.masks": "bss.tfmbss.masks",
     "bss.pair_steps": "bss.tfmbss.pair_steps",
     "bss.tfmbss": "bss.tfmbss.layer",
+    "data.containers.window": "formats.window",
     "data.datasets": "datasets.songs",
     "data.stem_names": "datasets.stem_names",
     "data.weights": "models.weights",
@@ -36,8 +38,7 @@ MODULES = {
     "hpss.streaming": "hpss.streaming.layer",
     "hpss.streaming_masks": "hpss.streaming.masks",
     "jobs.evaluation_run": "jobs.evaluation.job",
-    "jobs.separation": "jobs.separation.job",
-    "runs.clips": "jobs.separation.clips",
+    "jobs.separation.job": "jobs.separation",
     "runs.contenders": "jobs.evaluation.candidates",
     "training.synthesis.dice": "training.synthesis.rng",
     "weights": "networks.shipped",
@@ -58,7 +59,8 @@ def keep_old_names() -> None:
         module = import_module(name) if new.startswith(f"{old}.") else sys.modules.setdefault(name, ModuleType(name))
         vars(module)["__getattr__"] = partial(_forward, new)
         parent, _, own_name = name.rpartition(".")
-        setattr(import_module(parent), own_name, module)
+        if old.count(".") < 2 or parent in sys.modules:  # a deeper one would bring in the packages for files
+            setattr(import_module(parent), own_name, module)
 
 
 def _forward(new: str, name: str) -> Any:

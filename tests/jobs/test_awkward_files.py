@@ -54,17 +54,12 @@ def test_an_archive_is_not_taken_for_one_song_but_a_member_of_a_streamed_tar_loa
         for name in ("1.mp3", "2.mp3"):
             tar.add("a.mp3", name)
             packed.write("a.mp3", name)
-    failures = jobs.separate(["clips.tar", "clips.zip"], "out").failures
-    assert ["is an archive" in failure for failure in failures] == [True, True]
+    assert jobs.separate(["clips.tar", "clips.zip"], "out", method="filter").done == 4
+    for name in ("clips.tar", "clips.zip"):
+        with pytest.raises(HPSSError, match="is an archive"):
+            load(Path(name).rename("clips.mp3"))
     with tarfile.open("clips.tar", "r|") as tar:
         assert [torch.equal(load(tar.extractfile(member))[0], load("a.mp3")[0]) for member in tar] == [True, True]
-
-
-@pytest.mark.parametrize("url", ["memory://stems", "file:///stems", "s3://bucket/stems"])
-def test_a_url_makes_no_local_folder(url):
-    with pytest.raises(jobs.UsageError, match="looks like a URL"):
-        separate(write(Path("x.wav"), song(0.1)), url)
-    assert list(Path().iterdir()) == [Path("x.wav")]
 
 
 @pytest.mark.parametrize("form", ["wav", "wav16", "flac"])

@@ -15,7 +15,7 @@ from torch_hpss import HPSSError, jobs
 from torch_hpss.drums import detector
 from torch_hpss.formats.file_lists import read_file_list
 from torch_hpss.host import slow_steps
-from torch_hpss.jobs.separation import job as separation
+from torch_hpss.jobs import separation
 
 SCRIPT = "from torch_hpss.cli.main import main\nmain()\n"
 

@@ -10,7 +10,7 @@ from layers import SPATIAL
 
 from torch_hpss import NeuralHPSS, create, jobs
 from torch_hpss.audio.reading import open_audio
-from torch_hpss.jobs.separation import job as separation
+from torch_hpss.jobs import separation
 from torch_hpss.registry import METHODS
 from torch_hpss.runs.separators import excerpt, reach_of
 

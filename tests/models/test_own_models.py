@@ -19,7 +19,7 @@ from torch import nn
 
 from torch_hpss import HPSSError, create, jobs, wrap
 from torch_hpss.datasets.demo import demo_song
-from torch_hpss.jobs.separation import job as separation
+from torch_hpss.jobs import separation
 from torch_hpss.models.fingerprints import fingerprint
 
 QUICK = {"evaluate": {"ideal_mask": False}}

@@ -11,7 +11,7 @@ from helpers import read, song, two_microphones, write, write_song
 import torch_hpss
 from torch_hpss import MedianHPSS, jobs
 from torch_hpss.evaluation import bss_eval
-from torch_hpss.jobs.separation import job
+from torch_hpss.jobs import separation as job
 from torch_hpss.runs import courier, devices
 
 CPU = torch.device("cpu")

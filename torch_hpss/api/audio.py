@@ -12,6 +12,7 @@ from ..audio.origins import FileObject
 from ..audio.reading import open_audio
 from ..audio.sources import Source
 from ..audio.writing import write_stems
+from ..formats.places import as_place
 from ..host.process import on_cpu_by_default
 from ..host.warnings import warn
 from ..ops import checks
@@ -59,7 +60,7 @@ def load(
     if not (isinstance(path, str | os.PathLike) or hasattr(path, "read")):
         hint = "; put bytes in an io.BytesIO" if isinstance(path, bytes | bytearray) else ""
         raise HPSSError(f"path must be a path or a binary file object, got {type(path).__name__}{hint}")
-    origin = Path(path) if isinstance(path, str | os.PathLike) else FileObject(path)
+    origin = as_place(path) if isinstance(path, str | os.PathLike) else FileObject(path)
     try:
         source = open_audio(origin, rate=rate)
         for warning in source.warnings:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ from torch.utils.data import Dataset
 
 from ..datasets.parts import Parts
 from ..datasets.songs import survey
+from ..formats.places import as_place
 from ..host.process import on_cpu_by_default
 from ..host.warnings import warn
 from ..ops import checks
@@ -44,11 +44,11 @@ class StemDataset(Dataset[StemExample]):
 
     Stems are chosen and checked against the mixture as `evaluate` does it. A song that fails raises `HPSSError`
     when it is asked for, and a doubt gives a warning. So does each song that is left out: one behind a dead link,
-    or one of MoisesDB or Slakh that has no drums. A crop of WAV or FLAC is read in place, but a lossy file is
-    decoded whole every time, so convert those before a long training run.
+    or one of MoisesDB or Slakh that has no drums. A crop of WAV or FLAC is read in place, but a lossy file, or
+    a compressed member of a zip, is decoded whole every time. Convert or unpack those before a long training run.
 
     Args:
-        root: MUSDB18, MUSDB18-HQ, DSD100, MoisesDB, Slakh, or a folder of folders of stems.
+        root: MUSDB18, MUSDB18-HQ, DSD100, MoisesDB, Slakh, or a folder of folders of stems; or a zip of one.
         subset: "train", "valid" or "test", for a dataset that has such folders. By default all songs.
         sample_rate: Resample to this. By default each song keeps its own rate.
         seconds: Give a crop this long, from a new place each time, drawn with torch's generator. A shorter song
@@ -78,7 +78,7 @@ class StemDataset(Dataset[StemExample]):
     ) -> None:
         self._rate = None if sample_rate is None else checks.rate(sample_rate)
         self._seconds = None if seconds is None else float(checks.number("seconds", seconds))
-        self._songs = survey(Path(root), subset).present(warn)
+        self._songs = survey(as_place(root), subset).present(warn)
         self._opened: dict[int, Parts] = {}
         self._heard: set[int] = set()
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import soundfile
 from torch import Tensor
 
+from ..formats.places import Place
 from .containers import Stream, Unreadable, Window
-from .origins import Origin, bytes_of
+from .origins import Copy, Origin, bytes_of, shown
 from .sources import Source, Spool
 
 _UNKNOWN_LENGTH = 2**62
@@ -29,7 +29,7 @@ _WAV_ORDER = {
 def _sound_file(origin: Origin, start: int, stop: int, **raw: Any) -> Iterator[soundfile.SoundFile]:
     with bytes_of(origin) as file:
         # Given a whole file on disk, libsndfile needs no call back to Python.
-        is_whole = isinstance(origin, Path) and (start, stop) == (0, file.size)
+        is_whole = not isinstance(origin, Copy | Place) and (start, stop) == (0, file.size)
         with soundfile.SoundFile(
             file.fileno() if is_whole else file.within(start, stop), closefd=False, **raw
         ) as sound:
@@ -40,7 +40,7 @@ class Seekable(Source):
     """Bytes `start` to `stop` of a file. With `raw`, soundfile's description of samples, they have no header."""
 
     def __init__(self, origin: Origin, start: int, stop: int, raw: dict[str, Any]) -> None:
-        self.path, self._bytes, self._raw = Path(str(origin)), (origin, start, stop), raw
+        self.path, self._bytes, self._raw = shown(origin), (origin, start, stop), raw
         with self.opened() as file:
             super().__init__(self.path, file.samplerate, file.channels, file.frames)
 

@@ -1,23 +1,36 @@
-"""Where a file's bytes come from: a path, or a file object of the caller's."""
+"""Where a file's bytes come from: a path, a file object of the caller's, or a copy of ours."""
 
 import errno
 import io
 import os
 import shutil
-import tempfile
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..formats.places import Place
+from ..formats.window import Window, spooled
 from ..ops.checks import HPSSError
-from .containers import Unreadable, Window
-from .sources import SPOOL_BYTES
+from .containers import Unreadable
 
 
-class FileObject:
-    """An open binary file, from where it stands to its end. It is never closed, and is for one thread."""
+class Copy:
+    """The rest of `file`, in memory or in a temporary file. Messages call it `name`."""
+
+    def __init__(self, name: object, file: Any) -> None:
+        self._name, self.window = str(name), self._copied(file)
+
+    def __str__(self) -> str:
+        return self._name
+
+    def _copied(self, file: Any) -> Window:
+        shutil.copyfileobj(file, copy := spooled())
+        return Window(copy, 0, copy.tell())
+
+
+class FileObject(Copy):
+    """The rest of an open binary file. It is never closed, and is copied only if it cannot seek."""
 
     def __init__(self, file: Any) -> None:
         name = getattr(file, "name", None)
@@ -32,9 +45,6 @@ class FileObject:
         except (OSError, ValueError) as error:  # it is closed, or open for writing
             raise HPSSError(f"{self}: cannot be read: {error}") from error
 
-    def __str__(self) -> str:
-        return self._name
-
     def rewind(self) -> None:
         """To where it stood, if it can seek, so that the caller can read it again."""
         if self._start is not None:
@@ -46,14 +56,24 @@ class FileObject:
             raise HPSSError(f"{self}: stands at its end, with nothing left to read; call seek(0) first")
         return Window(file, start, stop)
 
-    def _copied(self, file: Any) -> Window:
-        copy: Any = tempfile.SpooledTemporaryFile(SPOOL_BYTES)  # noqa: SIM115
-        weakref.finalize(self, copy.close)
-        shutil.copyfileobj(file, copy)
-        return Window(copy, 0, copy.tell())
+
+Origin = Path | Copy
 
 
-Origin = Path | FileObject
+def at_hand(origin: Origin) -> Origin:
+    """A copy, if each look at `origin` would unpack or download it again."""
+    if not isinstance(origin, Place):
+        return origin
+    with _naming_errors(origin):
+        if origin.reads_in_place or not origin.is_file():
+            return origin
+        with origin.open() as file:
+            return Copy(origin, file)
+
+
+def shown(origin: Origin | str) -> Path:
+    """A path that prints as `origin` does."""
+    return origin if isinstance(origin, Path) else Place(str(origin))
 
 
 def _can_seek(file: Any) -> bool:
@@ -74,15 +94,25 @@ def why_dead(link: Path) -> str:
 @contextmanager
 def bytes_of(origin: Origin) -> Iterator[Window]:
     """What goes wrong inside becomes an `HPSSError` that names the file."""
-    try:
-        if isinstance(origin, FileObject):
+    with _naming_errors(origin):
+        if isinstance(origin, Copy):
             yield origin.window.within(0, origin.window.size)
             return
-        if not origin.is_file():
-            missing = why_dead(origin) if is_dead_link(origin) else "no such file"
-            raise Unreadable("not a regular file" if origin.exists() else missing)
+        check_is_file(origin)
         with origin.open("rb") as file:
-            yield Window(file, 0, os.fstat(file.fileno()).st_size)
+            yield Window(file, 0, origin.stat().st_size)
+
+
+def check_is_file(path: Path) -> None:
+    if not path.is_file():
+        missing = why_dead(path) if is_dead_link(path) else "no such file"
+        raise HPSSError(f"{path}: {'not a regular file' if path.exists() else missing}")
+
+
+@contextmanager
+def _naming_errors(origin: Origin) -> Iterator[None]:
+    try:
+        yield
     except Unreadable as error:
         raise HPSSError(f"{origin}: {error}") from error
     except OSError as error:

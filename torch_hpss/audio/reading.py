@@ -9,7 +9,7 @@ from ..host.slow_steps import slow_step
 from ..ops.blocks import spans
 from . import ffmpeg, libsndfile
 from .containers import Stream, Unreadable, Window, find_streams
-from .origins import Origin, bytes_of
+from .origins import Origin, at_hand, bytes_of, shown
 from .resampling import Converted
 from .sources import Source, Spool
 
@@ -27,8 +27,9 @@ def open_audio(
     """
     survive_forks()
     warnings: list[str] = []
-    with bytes_of(path) as file:
-        source = _open(path, file, find_streams(file, warnings), stream, warnings)
+    with bytes_of(origin := at_hand(path)) as file:
+        source = _open(origin, file, find_streams(file, warnings), stream, warnings)
+    source.lossy = source.lossy or origin is not path
     if source.length <= 0:
         raise source.fail("holds no samples")
     source.warnings = [f"{path}: {warning}" for warning in dict.fromkeys(warnings)]
@@ -56,7 +57,7 @@ def _decoded(path: Origin, file: Window, streams: list[Stream], track: int | Non
 
     def spool_for(rate: int, channels: int) -> Spool:
         if not spools:
-            spools.append(Spool(Path(str(path)), rate, channels))
+            spools.append(Spool(shown(path), rate, channels))
         if (spools[0].rate, spools[0].channels) != (rate, channels):
             raise Unreadable("its sample rate or channel count changes part-way")
         return spools[0]

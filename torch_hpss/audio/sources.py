@@ -1,8 +1,6 @@
 """Audio that can be read in pieces, wherever it is held. Samples are float32, (channel, time)."""
 
-import tempfile
 import threading
-import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -11,17 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..formats.window import SPOOL_BYTES, spooled
 from ..ops.checks import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, HPSSError
-
-SPOOL_BYTES = 2**24
-"""Decoded audio beyond this goes to a temporary file."""
 
 
 class Source:
     """Any thread may read any part of it, in any order."""
 
     lossy = False
-    """Whether it had to be decoded whole to be opened."""
+    """Whether it had to be decoded, unpacked or downloaded whole to be opened."""
 
     def __init__(self, path: Path, rate: int, channels: int, length: int) -> None:
         self.path, self.rate, self.channels, self.length = path, rate, channels, length
@@ -71,8 +67,7 @@ class Spool(Source):
 
     def __init__(self, path: Path, rate: int, channels: int) -> None:
         super().__init__(path, rate, channels, 0)
-        self._file, self._mutex = tempfile.SpooledTemporaryFile(SPOOL_BYTES), threading.Lock()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self._file, self._mutex = spooled(SPOOL_BYTES), threading.Lock()
 
     def append(self, frames: np.ndarray) -> None:
         """Add float32 (time, channel) samples."""

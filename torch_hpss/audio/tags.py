@@ -1,13 +1,12 @@
 """What a song's stems keep of it: its title, artist and the like, and its speakers."""
 
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 from ..ops.checks import HPSSError
 from . import ffmpeg, id3
 from .containers import Window
-from .origins import bytes_of
+from .origins import Origin, bytes_of
 from .speakers import mask_of
 
 IN_LIBSNDFILE = {
@@ -29,7 +28,7 @@ class Labels(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def read_labels(path: Path, channels: int) -> Labels:
+def read_labels(path: Origin, channels: int) -> Labels:
     """For stems of so many `channels`."""
     try:
         with bytes_of(path) as file:

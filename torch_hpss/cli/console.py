@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..formats.file_lists import read_file_list
+from ..formats.places import as_place
 from ..formats.tables import cell_text, spelled_out
 from ..host.errors import HPSSError
 from ..runs.outcome import Event, Outcome, Progress, UsageError
@@ -24,7 +25,8 @@ METHOD_NAMES = (
     "or package.module:factory, which runs that code of yours"
 )
 Inputs = Annotated[
-    list[Path] | None, typer.Argument(metavar="FILE_OR_FOLDER", help="Audio files, or folders to search.")
+    list[Path] | None,
+    typer.Argument(metavar="FILE_OR_FOLDER", help="Audio files, or folders, zips or shards of them; also URLs."),
 ]
 FilesFrom = Annotated[
     Path | None, typer.Option(metavar="LIST", help="A text file that names an input on each line, or - for a pipe.")
@@ -45,6 +47,10 @@ Weights = Annotated[
     typer.Option(metavar="FILE", help="Weights from `train`, for neural or learned; or for demucs, a folder."),
 ]
 Include = Annotated[str | None, typer.Option(metavar="PATTERN", help="In folders, take only names like 'mixture.*'.")]
+Pack = Annotated[str | None, typer.Option(metavar="tar|parquet", help="Put the results of loose files into shards.")]
+Audio = Annotated[
+    str | None, typer.Option(metavar="NAME", help="In shards with several sounds a clip: which column or extension.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files in OUT that this program did not write.")]
 Readers = Annotated[int | None, typer.Option(metavar="N", help="Threads that read. By default one for each core.")]
 Writers = Annotated[int | None, typer.Option(metavar="N", help="Threads that write. By default one for each core.")]
@@ -89,10 +95,10 @@ def assignments(flag: str, given: Iterable[str] | None) -> dict[str, str]:
     return dict(text.split("=", 1) for text in given or ())
 
 
-def method_options(given: Iterable[str] | None) -> dict[str, Any]:
+def method_options(given: Iterable[str] | None, flag: str = "--option") -> dict[str, Any]:
     from ..runs.config import parse_yaml
 
-    return {key: parse_yaml(text, f"--option {key}") for key, text in assignments("--option", given).items()}
+    return {key: parse_yaml(text, f"{flag} {key}") for key, text in assignments(flag, given).items()}
 
 
 def speaks_for_all() -> bool:
@@ -144,6 +150,6 @@ def finish(outcome: Outcome, out: Path, counts: str | None = None) -> None:
         say(f"passed over {sum(outcome.passed_over.values())} file(s) that are not audio: {kinds}")
     if speaks_for_all():
         counts = counts or f"{outcome.done} done, {outcome.skipped} already there, {len(outcome.failures)} failed"
-        say(f"{counts}; results in {out}")
+        say(f"{counts}; results in {as_place(out)}")
     if outcome.failures:
         raise typer.Exit(1)

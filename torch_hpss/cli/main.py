@@ -18,6 +18,7 @@ from .demo import demo
 from .doctor import doctor
 from .drums import drums
 from .evaluate import evaluate
+from .features import features
 from .methods import methods
 from .separate import separate
 from .train import train
@@ -44,7 +45,7 @@ def _with_slow_steps(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for command in (demo, separate, evaluate, train, drums, methods, doctor):
+for command in (demo, separate, features, evaluate, train, drums, methods, doctor):
     app.command()(_with_slow_steps(command))
 
 

@@ -30,6 +30,8 @@ def separate(
     remix_db: Annotated[
         float | None, Option(metavar="DB", help="Write one remix, with the percussive part raised by DB.")
     ] = None,
+    pack: console.Pack = None,
+    audio: console.Audio = None,
     include: console.Include = None,
     device: console.Device = None,
     readers: console.Readers = None,
@@ -56,6 +58,8 @@ def separate(
             sample_rate=sample_rate,
             channels=[int(number) for number in channels.split(",")] if channels else None,
             remix_db=remix_db,
+            pack=pack,
+            audio=audio,
             include=include,
             device=device,
             readers=readers,

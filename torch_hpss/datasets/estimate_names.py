@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..audio.discovery import Folders
+from ..formats.places import folder_names
 from .parts import StemFile
 from .stem_names import MIXTURE, flat_name, label_of
 
@@ -30,7 +31,7 @@ def sets_by_song(root: Path, folders: Folders, songs: Collection[str]) -> dict[s
     """For each of `songs`, in lower case, the sets of files that are named for it."""
     known, found = {song.casefold() for song in songs}, defaultdict(list)
     for folder, paths in folders.items():
-        names = [name.casefold() for name in (root.resolve().name, *folder.relative_to(root).parts)]
+        names = [name.casefold() for name in folder_names(root, folder)]
         by_title: dict[str | None, list[StemFile]] = defaultdict(list)
         for path in paths:
             title, label = _title_and_label(path, names, known)

@@ -8,6 +8,7 @@ from pathlib import Path
 from ..audio.discovery import list_audio
 from ..audio.reading import open_audio
 from ..audio.sources import MixedDown, Shifted, Source, Sum
+from ..formats.places import folder_names
 from ..ops.checks import HPSSError
 from .estimate_faults import Timing, exchanged, timings
 from .estimate_names import FORMS, FileSet, sets_by_song
@@ -32,7 +33,7 @@ class Estimates:
     def __init__(self, root: Path, *, by_name: bool = False, align: bool = False) -> None:
         if not root.is_dir():
             raise HPSSError(f"{root}: no such folder of estimates")
-        self.root, self.label, self._by_name, self._align = root, root.resolve().name, by_name, align
+        self.root, self.label, self._by_name, self._align = root, folder_names(root, root)[0], by_name, align
         self._sets: Mapping[str, list[FileSet]] = {}
 
     def match(self, songs: Collection[str]) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from ..audio.discovery import LOSSLESS, Folders, list_audio
 from ..audio.origins import is_dead_link, why_dead
 from ..audio.reading import open_audio
+from ..formats.places import folder_names
 from ..ops.checks import HPSSError
 from .catalogues import Layout, layout_of, listed_stems
 from .parts import Parts, StemFile, choose_parts
@@ -141,8 +142,9 @@ def _songs_under(root: Path, by_name: bool) -> tuple[_Songs, list[str]]:
 
 def _place(root: Path, folder: Path) -> tuple[tuple[str, ...], str | None]:
     """The names that lead to a folder, and its subset. DSD100 keeps a song's mixture and stems in parallel trees."""
-    names = tuple(name for name in folder.relative_to(root).parts if name.lower() not in ("mixtures", "sources"))
-    return names, subset_of((root.resolve().name, *names))
+    top, *below = folder_names(root, folder)
+    names = tuple(name for name in below if name.lower() not in ("mixtures", "sources"))
+    return names, subset_of((top, *names))
 
 
 def _songs_in(root: Path, folders: Folders, by_name: bool) -> tuple[_Songs, list[str]]:
@@ -154,7 +156,7 @@ def _songs_in(root: Path, folders: Folders, by_name: bool) -> tuple[_Songs, list
         if not catalogued.isdisjoint(folder.parents):  # its stems, and submixes of them
             continue
         names, subset = _place(root, folder)
-        key = names or (folder.resolve().name,)
+        key = names or folder_names(folder, folder)
         for path in (packed := [path for path in paths if path.name.lower().endswith(_PACKED)]):
             name, streams = path.name[: -len(_PACKED)], [StemFile(path, x, i) for i, x in enumerate(_STREAMS)]
             found[*names, name] = Song(name, subset, path, streams)

@@ -134,10 +134,10 @@ class FrontEnd(CompiledWhole):
     def _as_one_operator(self, signal: Tensor, lengths: Lengths) -> list[Tensor]:
         """It gives a complex feature with a last axis of two."""
         rows, count = signal.shape[:-1], 1 + signal.shape[-1] // self.hop_length
-        are_complex = [feature.kind == "cqt" and feature.db is None for feature in self.features.values()]
-        shapes = [rows if x is None else (*rows, *x, count, *(2,) * z) for x, z in zip(self._bands, are_complex)]
+        layouts = layout_of(self).values()
+        shapes = [rows if x.bands is None else (*rows, *x.bands, count, *(2,) * x.is_complex) for x in layouts]
         found = self._call_whole(signal, lengths, shapes)
-        return [torch.view_as_complex(x) if is_complex else x for x, is_complex in zip(found, are_complex)]
+        return [torch.view_as_complex(x) if layout.is_complex else x for x, layout in zip(found, layouts)]
 
     def _computed(self, signal: Tensor, lengths: Lengths) -> list[Tensor]:
         ends, rows = checks.item_lengths(lengths, signal), signal.shape[:-1]
@@ -194,6 +194,17 @@ class FrontEnd(CompiledWhole):
                 raise HPSSError(f"{name}: {error}") from None
             bands.append(None if feature.kind in ONE_NUMBER else tuple(shape[:-1]))
         return bands
+
+
+class Layout(NamedTuple):
+    bands: tuple[int, ...] | None
+    """The axes of one frame, or `None` for one number."""
+    is_complex: bool
+
+
+def layout_of(front: FrontEnd) -> dict[str, Layout]:
+    pairs = zip(front.features.items(), front._bands)
+    return {name: Layout(bands, x.kind == "cqt" and x.db is None) for (name, x), bands in pairs}
 
 
 def _mean_square(clips: Clips) -> Tensor:

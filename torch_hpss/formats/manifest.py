@@ -8,27 +8,40 @@ from pathlib import Path
 from typing import Any
 
 from ..ops.checks import HPSSError
-from .text import read_text
+from .places import Place, is_url
+from .text import decode_text, read_bytes
 
 STATE_FOLDER = ".torch-hpss"
 """Marks an output folder, and holds its journals and unfinished files."""
 MANIFEST, JOURNAL = "manifest.json", "journal.jsonl"
+RECORDS = f"{STATE_FOLDER}/records"
+"""In a store, it holds a manifest of one entry for each task."""
 FORMAT, VERSION = "torch_hpss.manifest", 1
 
 Entry = dict[str, Any]
-Entries = dict[tuple[str, str], Entry]
-"""By job and input."""
+Key = tuple[str, str]
+"""A job and an input."""
+Entries = dict[Key, Entry]
 
 _KEYS = {"job": str, "input": str, "name": str, "status": str, "revision": int, "owned": list}
 
 
 def read_manifest(out: Path) -> list[Entry]:
     path = out / MANIFEST
-    if not path.is_file():
-        return []
+    return _entries_in(read_bytes(path), path) if path.is_file() else []
+
+
+def read_records(out: Place, names: Iterable[str] | None = None) -> list[Entry]:
+    """Of an output in a store: all its records, or those of these `names` that are there."""
+    folder = out / RECORDS
+    urls = [f"{folder}/{name}" for name in (out.store.files_below(str(folder)) if names is None else names)]
+    return [entry for content in out.store.read_all(urls) for entry in _entries_in(content, folder)]
+
+
+def _entries_in(content: bytes, path: Path) -> list[Entry]:
     foreign = HPSSError(f"{path}: not a torch_hpss manifest, or damaged; move it or use another folder")
     try:
-        manifest = json.loads(read_text(path))
+        manifest = json.loads(decode_text(content, path))
         kind, version, entries = manifest["format"], manifest["version"], manifest["entries"]
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise foreign from error
@@ -80,7 +93,10 @@ def settings_if_done(entry: Entry) -> dict[str, Any]:
 
 def read_entries(out: Path) -> list[Entry]:
     """What is known of `out` now. It takes no lock: journals come first, since they are folded before they go."""
-    journals = [entry for run in run_folders(out) for entry in read_journal(run)[0]]
+    if isinstance(out, Place):
+        journals = read_records(out) if is_url(out) else []
+    else:
+        journals = [entry for run in run_folders(out) for entry in read_journal(run)[0]]
     entries: Entries = {}
     with suppress(HPSSError):  # a folder of inputs may hold any file of that name
         merge(entries, read_manifest(out))

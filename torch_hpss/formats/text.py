@@ -3,6 +3,7 @@
 import codecs
 import csv
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -50,4 +51,4 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         return f"'{value}" if risky else value
 
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([cell(value) for value in row] for row in (header, *rows))
+        csv.writer(file, lineterminator="\n").writerows([cell(value) for value in row] for row in chain([header], rows))

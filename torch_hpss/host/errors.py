@@ -12,3 +12,7 @@ class HPSSError(ValueError):
         ...     print(error)
         kernel_size must be a whole number from 1 to 4095, got 0
     """
+
+
+class StoreError(HPSSError):
+    """An object store itself failed. No input is at fault, so a job ends at once."""

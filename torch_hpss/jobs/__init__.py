@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from ..runs.outcome import Outcome, UsageError
     from .drum_hits import drums
     from .evaluation.job import evaluate
-    from .separation.job import separate
+    from .feature_extraction import features
+    from .separation import separate
     from .training import train
 
 _HOMES = {
@@ -18,9 +19,10 @@ _HOMES = {
     "demo_song": "..datasets.demo",
     "drums": ".drum_hits",
     "evaluate": ".evaluation.job",
+    "features": ".feature_extraction",
     "load_weights": "..models.weights",
     "save_weights": "..models.weights",
-    "separate": ".separation.job",
+    "separate": ".separation",
     "train": ".training",
 }
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "demo_song",
     "drums",
     "evaluate",
+    "features",
     "load_weights",
     "save_weights",
     "separate",

@@ -4,7 +4,7 @@ import json
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from functools import cache, partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +21,7 @@ from ..drums.seeds import DRUMS
 from ..evaluation.onsets import drum_scores
 from ..formats.manifest import settings_if_done
 from ..formats.midi import clicks, write_midi
+from ..formats.places import Place, as_place
 from ..formats.text import write_csv
 from ..host.process import on_cpu_by_default
 from ..ops.blocks import spans
@@ -99,8 +100,8 @@ def drums(
     names = list(asked.seeds)
     if tempo is not None and not (isinstance(tempo, int | float) and _SLOWEST_TEMPO <= tempo <= _FASTEST_TEMPO):
         raise UsageError(f"tempo must be from {_SLOWEST_TEMPO} to {_FASTEST_TEMPO} beats a minute, got {tempo!r}")
-    if annotations is not None and not Path(annotations).is_dir():
-        if not Path(annotations).exists():
+    if annotations is not None and not as_place(annotations).is_dir():
+        if not as_place(annotations).exists():
             raise UsageError(f"{annotations}: no such annotation file or folder")
         if len(paths) != 1 or paths[0].is_dir():
             raise UsageError(f"{annotations}: one annotation file goes with one audio file; give a folder for more")
@@ -118,7 +119,11 @@ def drums(
         with run.pipeline() as pipeline:
             for item, values in pipeline.read(run.own_share(items, lambda item: [item.task]), read):
                 pipeline.write(partial(_write, run, item), _detect(run, item, values))
-        score = None if annotations is None else partial(_score, run, items, names, Path(annotations))
+        score = (
+            None
+            if annotations is None
+            else partial(_score, run, _within_zips(items, paths), names, as_place(annotations))
+        )
         run.conclude([item.task for item in items], score)
         run.ledger.journal.refresh()
         counts = [run.ledger.result(item.task)["hits"] for item in items if run.ledger.is_done(item.task)]
@@ -195,6 +200,15 @@ def _picture(name: str, source: Source, hits: Mapping[str, Hits]) -> bytes:
     marks = {drum: found.times[found.times < _PICTURE_SECONDS].tolist() for drum, found in hits.items()}
     with _DRAWING:
         return plots.png(plots.spectrograms({name: head}, source.rate, marks))
+
+
+def _within_zips(items: Sequence[Item], given: Sequence[Path]) -> list[Item]:
+    """Annotations are laid out as a zip's members are, without the folder that its results get."""
+    zips = {path for path in given if isinstance(path, Place) and path.suffix.lower() == ".zip"}
+    return [
+        item._replace(below=PurePosixPath(*item.below.parts[1:])) if zips.intersection(item.path.parents) else item
+        for item in items
+    ]
 
 
 def _score(run: Run, items: Sequence[Item], names: Sequence[str], annotations: Path) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from ..formats.places import as_place
 from ..host.process import on_cpu_by_default
 from ..host.slow_steps import slow_step
 from ..runs.config import Config, TrainSection, load_config
@@ -93,7 +94,9 @@ def train(
 
     say = partial(report, 0)
     with slow_step("opening the songs"):
-        material = _material(Path(dataset), section, folder, say, Teacher(variant, chosen, say) if variant else None)
+        material = _material(
+            as_place(dataset), section, folder, say, Teacher(variant, chosen, say) if variant else None
+        )
     trainer = Trainer(starting_model(section, material.rate), section, chosen)
     folder.resume(trainer, identity(section) | material.names)
     remaining = range(trainer.step, section.steps)

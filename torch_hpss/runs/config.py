@@ -1,7 +1,7 @@
 """Configs: validated YAML, with a section for each command."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -78,7 +78,17 @@ def _silence_as_lowest(level: Any) -> Any:
     return SILENT_DB if level in (float("-inf"), "-inf") else level
 
 
-class SeparateSection(Section):
+class ClipsSection(Section):
+    pack: Annotated[Literal["tar", "parquet"] | None, BeforeValidator(_as_format)] = None
+    audio: str | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """For the manifest. Later additions are left out when not in use, so that older folders still resume."""
+        unused = {key for key in ("bitrate", "only", "audio") if getattr(self, key, None) is None}
+        return {key: value for key, value in self if key not in {"pack", *unused}}
+
+
+class SeparateSection(ClipsSection):
     format: Annotated[Literal["wav", "wav16", "wav24", "flac", "mp3"], BeforeValidator(_as_format)] = "wav"
     bitrate: int | None = None
     only: str | None = None
@@ -86,9 +96,22 @@ class SeparateSection(Section):
     channels: Annotated[list[Count], Field(min_length=1, max_length=checks.MAX_CHANNELS)] | None = None
     remix_db: Annotated[float, BeforeValidator(_silence_as_lowest), Field(ge=SILENT_DB, le=60)] | None = None
 
-    def settings(self) -> dict[str, Any]:
-        """For the manifest. Later additions are left out when not in use, so that older folders still resume."""
-        return self.model_dump(exclude={key for key in ("bitrate", "only") if getattr(self, key) is None})
+
+def _with_no_options(given: Any) -> Any:
+    """One name, or a list of names, as a mapping. A list may also hold mappings, as YAML's often do."""
+    if isinstance(given, Mapping):
+        return {name: options or {} for name, options in given.items()}
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return {given: {}} if isinstance(given, str) else given
+    each = [_with_no_options(x if isinstance(x, Mapping) else str(x)) for x in given]
+    return {name: options for one in each for name, options in one.items()}
+
+
+class FeaturesSection(ClipsSection):
+    features: Annotated[dict[str, dict[str, Any]], BeforeValidator(_with_no_options)] = Field(default_factory=dict)
+    sample_rate: Rate = 22050
+    hop_length: Count = 512
+    pool: bool = False
 
 
 class RoomSection(Section):
@@ -165,6 +188,7 @@ class Config(Section):
     weights: File | None = None
     methods: list[MethodSection] = Field(default_factory=list)
     separate: SeparateSection = SeparateSection()
+    features: FeaturesSection = FeaturesSection()
     evaluate: EvaluateSection = EvaluateSection()
     train: TrainSection = TrainSection()
 

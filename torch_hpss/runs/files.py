@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from ..audio.origins import Origin, bytes_of
 from ..formats.manifest import STATE_FOLDER
 from .outcome import UsageError
 
@@ -22,16 +23,20 @@ def replace_whole(path: Path, write: Callable[[Path], object]) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def make_folder(out: Path) -> None:
+def check_is_local(out: Path) -> None:
     if re.match(r"[A-Za-z][A-Za-z0-9+]+:(/|$)", out.as_posix()) and not out.exists():
-        raise UsageError(f"{out}: looks like a URL, but the output must be a local folder's path")
+        raise UsageError("the output looks like a URL, but this command writes only to a local folder")
+
+
+def make_folder(out: Path) -> None:
+    check_is_local(out)
     try:
         (out / STATE_FOLDER).mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         raise UsageError(f"{out}: cannot be the output folder: {error.strerror}") from error
 
 
-def digest(path: Path) -> str:
+def digest(origin: Origin) -> str:
     """The SHA-256 of a file's content."""
-    with path.open("rb") as file:
+    with bytes_of(origin) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

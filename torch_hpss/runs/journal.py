@@ -5,12 +5,15 @@ journals into manifest.json, and clears away what unlocked, and so dead, process
 """
 
 import json
+import os
 import shutil
 import threading
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -20,6 +23,7 @@ from ..formats.manifest import (
     STATE_FOLDER,
     Entries,
     Entry,
+    Key,
     manifest_text,
     merge,
     read_journal,
@@ -29,6 +33,8 @@ from ..formats.manifest import (
 from ..ops.checks import HPSSError
 from .files import make_folder, replace_whole
 from .outcome import UsageError
+
+_REFRESH_SECONDS = 0.2
 
 
 class Journal:
@@ -58,15 +64,25 @@ class Journal:
                 shutil.rmtree(run, ignore_errors=True)
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, key: Key | None = None) -> Iterator[None]:
         """Keep every other process and thread out, with `entries` up to date."""
         with self._mutex, self._lock.acquire(poll_interval=0.002):
             self.refresh()
             yield
 
+    def summing_up(self) -> AbstractContextManager[Any]:
+        """One process at a time writes a job's summary."""
+        return FileLock(self.out / STATE_FOLDER / "summary")
+
+    def catch_up(self, key: Key) -> None:
+        """Make that entry, or all of them, no more than a moment old."""
+        if time.monotonic() - self._refreshed > _REFRESH_SECONDS:
+            self.refresh()
+
     def refresh(self) -> None:
         """Take in what other processes have recorded since the last time."""
         with self._mutex:
+            self._refreshed = time.monotonic()
             for run in run_folders(self.out):  # before the manifest, since a journal is folded into it and then goes
                 if run != self.folder:
                     records, self._offsets[run] = read_journal(run, self._offsets.get(run, 0))
@@ -82,6 +98,19 @@ class Journal:
         """Call it while `locked`."""
         self._file.write(b"\n" + json.dumps(entry).encode() + b"\n")
         merge(self.entries, [entry])
+
+    def holds(self, name: str) -> bool:
+        return os.path.lexists(self.out / name)
+
+    def put(self, scratch: Path, name: str) -> None:
+        """Make a whole file of `folder` the output of that `name`."""
+        (self.out / name).parent.mkdir(parents=True, exist_ok=True)
+        scratch.replace(self.out / name)
+
+    def follows_another(self) -> bool:
+        """Whether another run is at work here, so that this one had better start from the other end."""
+        with self.locked():
+            return bool(self.live_neighbours())
 
     def live_neighbours(self) -> list[Path]:
         """The folders of the other processes at work here. Call it while `locked`."""

@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from ..formats.manifest import Entry
+from ..formats.manifest import Entry, Key
+from ..formats.places import Place
 from .journal import Journal
 from .stamps import agree
+from .store_journal import StoreJournal
 
 
 class Task(NamedTuple):
@@ -18,10 +20,15 @@ class Task(NamedTuple):
     stamp: Any = None
     settings: Any = None
 
+    @property
+    def key(self) -> Key:
+        return self.job, self.input
+
 
 class Ledger:
     def __init__(self, out: Path, *, overwrite: bool = False) -> None:
-        self.out, self.overwrite, self.journal = out, overwrite, Journal(out)
+        self.out, self.overwrite = out, overwrite
+        self.journal = StoreJournal(out) if isinstance(out, Place) else Journal(out)
         self.inputs: set[str] = set()
         """Real paths, as `manifest.comparable` spells them, that must never be written."""
 
@@ -32,7 +39,7 @@ class Ledger:
         self.journal.close(failing=kind is not None)
 
     def entry(self, task: Task) -> Entry:
-        return self.journal.entries.get((task.job, task.input), {"status": None, "revision": 0, "owned": []})
+        return self.journal.entries.get(task.key, {"status": None, "revision": 0, "owned": []})
 
     def entries_of(self, job: str) -> list[Entry]:
         return [entry for (its_job, _), entry in self.journal.entries.items() if its_job == job]

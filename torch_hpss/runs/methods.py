@@ -52,6 +52,23 @@ def choose_methods(
     return variants
 
 
+def choose_method(
+    job: str,
+    config: Config,
+    method: Method | None,
+    options: Mapping[str, Any] | None,
+    weights: PathLike | None,
+    default: str = DEFAULT_METHOD,
+) -> Variant:
+    """For a job that runs only one."""
+    is_configured = config.method or config.methods or config.weights or weights
+    methods = [method] if method is not None and method != "" else [] if is_configured else [default]
+    variant, *others = choose_methods(config, methods, options, weights)
+    if others:
+        raise UsageError(f"{job} runs one method, but the config gives {1 + len(others)}; choose one with --method")
+    return variant
+
+
 def _labelled(methods: Methods) -> list[tuple[str | None, Method]]:
     """Each with its label, if it was given one."""
     if isinstance(methods, Mapping):

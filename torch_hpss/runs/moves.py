@@ -7,6 +7,7 @@ from typing import Any
 from ..audio.reading import open_audio
 from ..audio.sources import Sum
 from ..formats.manifest import Entry
+from ..formats.places import as_place
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from .files import digest
@@ -15,9 +16,13 @@ from .stamps import agree
 
 def has_moved_to(entry: Entry, path: Path, marks: Any, out: Path) -> bool:
     """Whether the input of `entry` is gone, and `path`, whose stamp is `marks`, has its content."""
-    gone = not os.path.exists(os.path.normpath(os.path.join(os.path.abspath(out), entry["input"])))
-    if not (gone and entry["status"] == "done" and agree(entry["stamp"], marks)):
+    if not (entry["status"] == "done" and agree(entry["stamp"], marks)):
         return False
+    key = entry["input"]
+    if as_place(key if "://" in key else os.path.normpath(os.path.join(os.path.abspath(out), key))).exists():
+        return False
+    if "clips" in entry["result"]:  # a shard is known by its stamp alone
+        return True
     try:
         known = entry["result"].get("sha256")
         return digest(path) == known if known else _stems_add_up_to(entry, path, out)

@@ -8,14 +8,16 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from ..formats.manifest import MANIFEST, STATE_FOLDER, Entry, comparable
+from ..audio.discovery import SHARD
+from ..formats.manifest import MANIFEST, STATE_FOLDER, Entry
+from ..formats.places import is_url
 from .files import replace_whole
 from .inputs import Input, folded
 from .ledger import Ledger, Task
 from .moves import has_moved_to
 from .stamps import stamp
 
-_RESERVED = (MANIFEST, STATE_FOLDER, "scores.json")
+_RESERVED = (MANIFEST, STATE_FOLDER, "scores.json", "table.csv")
 _LONGEST_NAME = 255
 """In bytes, on the usual file systems."""
 
@@ -28,8 +30,10 @@ class Item(NamedTuple):
 
 def input_key(path: str | os.PathLike[str], out: str | os.PathLike[str]) -> str:
     """How the manifest names an input: by its path from `out`, so that the two can move together."""
+    if is_url(path):
+        return str(path)
     try:
-        key = os.path.relpath(path, out)
+        key = os.path.abspath(path) if is_url(out) else os.path.relpath(path, out)
     except ValueError:  # they are on different drives
         key = os.path.abspath(path)
     return key.replace(os.path.sep, "/")
@@ -37,7 +41,6 @@ def input_key(path: str | os.PathLike[str], out: str | os.PathLike[str]) -> str:
 
 def name_outputs(job: str, inputs: Sequence[Input], settings: Any, ledger: Ledger) -> list[Item]:
     """A task for every input. Each process that is given the same inputs comes to the same names."""
-    ledger.inputs = {comparable(os.path.realpath(one.path)) for one in inputs}
     stamps = [stamp([one.path]) for one in inputs]
     keys = _keys(job, inputs, stamps, ledger)
     with ledger.journal.locked():
@@ -61,7 +64,7 @@ def _keys(job: str, inputs: Sequence[Input], stamps: list[Any], ledger: Ledger) 
     owners, out, keys = _owners(job, ledger), os.path.abspath(ledger.out), []
     holders = {folded(entry["name"]): entry for entry in owners.values()}
     for one, marks in zip(inputs, stamps):
-        key, name = input_key(one.path, out), folded(_natural_name(one.below))
+        key, name = input_key(one.path, out), folded(natural_name(one.below))
         if key not in owners and name in holders and has_moved_to(holders[name], one.path, marks, ledger.out):
             key = holders.pop(name)["input"]
         keys.append(key)
@@ -77,8 +80,9 @@ def _promised_by_neighbours(job: str, ledger: Ledger) -> dict[str, str]:
     return promised
 
 
-def _natural_name(below: PurePosixPath) -> str:
-    return str(below if below.stem.strip(".") == "" else below.with_suffix(""))
+def natural_name(below: PurePosixPath) -> str:
+    """A shard keeps its name, and a file's folder is named as the file less its extension."""
+    return str(below if below.stem.strip(".") == "" or SHARD.search(below.name) else below.with_suffix(""))
 
 
 def _shortened(name: str, most_bytes: int) -> str:
@@ -95,11 +99,13 @@ class _FreeNames:
         self._numbers: dict[str, Iterator[int]] = {}
 
     def take(self, below: PurePosixPath) -> str:
-        name = _natural_name(below)
+        name = natural_name(below)
         if folded(name) in self._taken:
             name = str(below)
         while folded(name) in self._taken:  # counting goes on from where the last input of this name left it
             number = f" ({next(self._numbers.setdefault(folded(str(below)), itertools.count(2)))})"
-            name = str(below.with_name(_shortened(below.name, _LONGEST_NAME - len(number)) + number))
+            suffix = found[0] if (found := SHARD.search(below.name)) else ""
+            start = _shortened(below.name.removesuffix(suffix), _LONGEST_NAME - len(number + suffix))
+            name = str(below.with_name(start + number + suffix))
         self._taken.add(folded(name))
         return name

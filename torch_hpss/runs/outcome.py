@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..host.errors import HPSSError
+from ..host.errors import HPSSError, StoreError
 
 PathLike = str | Path
 FILE_TOO_LARGE = "an output is over the limit on a file's size, which `ulimit -f` or the file system sets"
@@ -54,7 +54,7 @@ class Outcome:
     """
 
     done: int = 0
-    """Inputs that this run did. For `evaluate`, each row of the table on each song counts as one."""
+    """Inputs that this run did. Each clip of a shard counts as one, and for `evaluate` each row on each song."""
     skipped: int = 0
     """Inputs whose results were already there."""
     failures: list[str] = field(default_factory=list)
@@ -74,8 +74,8 @@ def is_disk_full(error: Exception) -> bool:
 
 
 def explain(subject: object, error: Exception) -> str:
-    """One line naming `subject` and the cause. A full disk is no input's fault, so it is raised again."""
-    if is_disk_full(error):
+    """One line naming `subject` and the cause. A full disk or a failed store is no input's fault: it is raised."""
+    if is_disk_full(error) or isinstance(error, StoreError):
         raise error
     if isinstance(error, OSError) and error.errno == errno.EFBIG:
         return f"{subject}: {FILE_TOO_LARGE}"

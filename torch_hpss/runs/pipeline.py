@@ -7,7 +7,7 @@ the samples in their tensors.
 
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from typing import Any, Self, TypeVar
 
@@ -46,6 +46,8 @@ def thread_count(name: str, given: int | None) -> int:
 def _samples_in(value: Any) -> int:
     if isinstance(value, Tensor):
         return value.numel()
+    if hasattr(value, "nbytes"):  # an array
+        return int(value.size)
     if isinstance(value, Parcel):
         return value.part_count * value.mixture.numel()
     members = value.values() if isinstance(value, Mapping) else value if isinstance(value, tuple | list) else ()
@@ -156,31 +158,44 @@ class Pipeline:
                 thread.join()
 
     def read(
-        self, items: Sequence[T], read: Callable[[T], Generator[Any, None, None]]
+        self, items: Iterable[T], read: Callable[[T], Generator[Any, None, None]]
     ) -> Iterator[tuple[T, Iterator[Any]]]:
-        """Each item in order, with the values of `read(item)`, which other threads make ahead of time."""
-        side, waiting, started = self._reading, deque(items), deque[_Queue]()
+        """Each item in order, with the values of `read(item)`. Other threads take the items and read ahead of time."""
+        side, coming, turn = self._reading, iter(items), threading.Lock()
+        started = deque[tuple[T, _Queue] | BaseException]()
 
-        def reader() -> None:
-            while True:
+        def start() -> tuple[T, _Queue] | BaseException:
+            with turn:
                 with side.changed:
                     side.changed.wait_for(lambda: side.stopped or side.has_room())
-                    if side.stopped or not waiting:
-                        return
-                    item, queue = waiting.popleft(), _Queue(side)
-                    started.append(queue)
-                    side.queues += 1
+                try:
+                    taken: tuple[T, _Queue] | BaseException = (
+                        _Stopped() if side.stopped else (next(coming), _Queue(side))
+                    )
+                except BaseException as end:
+                    taken = end
+                with side.changed:
+                    started.append(taken)
+                    side.queues += isinstance(taken, tuple)
                     side.changed.notify_all()
-                with closing(read(item)) as values:
-                    queue.fill(values)
+            return taken
 
-        for _ in range(min(self._readers, len(items))):
+        def reader() -> None:
+            while isinstance(taken := start(), tuple):
+                with closing(read(taken[0])) as values:
+                    taken[1].fill(values)
+
+        for _ in range(self._readers):
             self._threads.append(threading.Thread(target=reader, name="read"))
             self._threads[-1].start()
-        for item in items:
+        while True:
             with side.changed:
                 side.changed.wait_for(lambda: started)
-                queue = started.popleft()
+                if isinstance(taken := started.popleft(), StopIteration):
+                    return
+                if isinstance(taken, BaseException):
+                    raise taken
+                item, queue = taken
                 queue.most_values = 2  # now that its turn has come, to be further ahead would only take memory
             yield item, queue.drain()
             queue.drop()
@@ -193,15 +208,6 @@ class Pipeline:
             self._writing.queues += 1
         self._writers.submit(self._writer, write, queue)
         queue.fill(values)
-
-    def fail(self, write: Callable[[Iterator[Any]], object], error: Exception) -> None:
-        """Have `write` meet `error` in place of its first value."""
-
-        def values() -> Iterator[Any]:
-            yield from ()
-            raise error
-
-        self.write(write, values())
 
     def _writer(self, write: Callable[[Iterator[Any]], object], queue: _Queue) -> None:
         try:

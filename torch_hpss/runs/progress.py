@@ -1,15 +1,13 @@
 """Counting a process's tasks as they end, and telling the caller."""
 
 import threading
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from .ledger import Ledger, Task
 from .outcome import Event, Outcome, Progress, explain
 from .staging import AlreadyDone, Stage, publish
-
-_REFRESH_SECONDS = 0.2
 
 
 class Tracker:
@@ -18,7 +16,7 @@ class Tracker:
     def __init__(self, ledger: Ledger, progress: Progress | None) -> None:
         self.ledger, self.outcome = ledger, Outcome()
         self._progress, self._mutex = progress, threading.RLock()
-        self._ended, self._total, self._refreshed = 0, 0, time.monotonic()
+        self._ended = self._total = 0
         self._left: set[str] = set()
         self._under_way: dict[str, float] = {}
 
@@ -27,15 +25,17 @@ class Tracker:
         left = {task.input for task in tasks if not self.ledger.is_done(task)}
         self.ledger.renew_stamps(task for task in tasks if task.input not in left)
         self._total, self._ended = len(tasks), len(tasks) - len(left)
-        self._left, self.outcome.skipped = set(left), self._ended
+        self._left, earlier = set(left), [self.ledger.result(task) for task in tasks if task.input not in left]
+        self.outcome.skipped = sum(map(_clips_in, earlier))
         self.say(None)
+        for failure in (x for result in earlier for x in result.get("failures", ())):  # of a shard's clips
+            self.refuse(failure)
         return left
 
-    def skip_if_done(self, tasks: Iterable[Task]) -> None:
+    def skip_if_done(self, tasks: Sequence[Task]) -> None:
         """Raise `AlreadyDone` if another run has done all of `tasks` since this one began."""
-        if time.monotonic() - self._refreshed > _REFRESH_SECONDS:
-            self._refreshed = time.monotonic()
-            self.ledger.journal.refresh()
+        for task in tasks:
+            self.ledger.journal.catch_up(task.key)
         if all(map(self.ledger.is_done, tasks)):
             raise AlreadyDone
 
@@ -70,14 +70,14 @@ class Tracker:
             with publish(self.ledger, task) as stage:
                 yield stage
         except AlreadyDone:
-            self._end(task, skipped=1)
+            self._end(task, skipped=_clips_in(self.ledger.result(task)))
         except Exception as error:
             self._fail(task, explain(subject, error))
         else:
-            self._end(task, done=1)
+            self._end(task, done=_clips_in(stage.result))
 
     def _fail(self, task: Task, message: str) -> None:
-        with self.ledger.journal.locked():
+        with self.ledger.journal.locked(task.key):
             if not (done_elsewhere := self.ledger.is_done(task)):
                 self.ledger.record(task, "failed", error=message)
         self._end(task, skipped=int(done_elsewhere))
@@ -92,3 +92,7 @@ class Tracker:
             self.outcome.done += done
             self.outcome.skipped += skipped
             self.say(None)
+
+
+def _clips_in(result: dict[str, Any]) -> int:
+    return int(result.get("clips", 1))

@@ -1,6 +1,7 @@
-"""What `separate`, `evaluate` and `drums` each work within."""
+"""What `separate`, `features`, `evaluate` and `drums` each work within."""
 
 import gc
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,15 +9,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from filelock import FileLock
 
-from ..formats.manifest import STATE_FOLDER
+from ..formats.manifest import comparable
+from ..formats.places import Place, as_place, is_url
+from ..host.errors import HPSSError
 from ..host.slow_steps import slow_step
 from .devices import Capacity, choose_device
-from .inputs import find_inputs
+from .inputs import Input, find_inputs
 from .ledger import Ledger, Task
 from .names import Item, name_outputs
-from .outcome import Outcome, PathLike, Progress
+from .outcome import Outcome, PathLike, Progress, UsageError
 from .pipeline import Pipeline, thread_count
 from .progress import Tracker
 from .team import Team
@@ -43,10 +45,20 @@ class Run:
     def outcome(self) -> Outcome:
         return self.tracker.outcome
 
-    def plan(self, job: str, inputs: Sequence[Path], include: str | None, settings: Any) -> list[Item]:
-        """Every audio file in `inputs`, with its task."""
+    @contextmanager
+    def planning(self) -> Iterator[None]:
         with _collector_paused(), slow_step("looking through the inputs"):
-            return name_outputs(job, find_inputs(inputs, include, self.tracker), settings, self.ledger)
+            yield
+
+    def inputs(self, given: Sequence[Path], include: str | None, *, shards: bool = False) -> list[Input]:
+        found = find_inputs(given, include, self.tracker, shards)
+        self.ledger.inputs = {comparable(os.path.realpath(one.path)) for one in found}
+        return found
+
+    def plan(self, job: str, given: Sequence[Path], include: str | None, settings: Any) -> list[Item]:
+        """Every audio file that was `given`, with its task."""
+        with self.planning():
+            return name_outputs(job, self.inputs(given, include), settings, self.ledger)
 
     def own_share(self, units: Sequence[T], tasks_of: Callable[[T], Sequence[Task]]) -> list[T]:
         """This process's files or songs that have a task still to do."""
@@ -57,13 +69,17 @@ class Run:
 
     def has_company(self) -> bool:
         """Whether this is a lone process, and another run is at work in its folder."""
-        with self.ledger.journal.locked():
-            return self.team.size == 1 and bool(self.ledger.journal.live_neighbours())
+        return self.team.size == 1 and self.ledger.journal.follows_another()
 
     def pipeline(self) -> Pipeline:
         return Pipeline(self.readers, self.writers)
 
-    def conclude(self, tasks: Sequence[Task] = (), summarise: Callable[[], dict[str, Any]] | None = None) -> None:
+    def conclude(
+        self,
+        tasks: Sequence[Task] = (),
+        summarise: Callable[[], dict[str, Any]] | None = None,
+        step: str = "summing up the scores",
+    ) -> None:
         """Merge the team's outcomes. Then one process runs `summarise` over the results of all `tasks`.
 
         That is the first process; or under srun, where they do not meet, whichever finishes last.
@@ -71,11 +87,11 @@ class Run:
         self.tracker.outcome = self.team.merge(self.outcome)
         if summarise is None or (self.team.rank > 0 and not self.team.place.by_srun):
             return
-        with FileLock(self.ledger.out / STATE_FOLDER / "summary"):
+        with self.ledger.journal.summing_up():
             self.ledger.journal.refresh()
             ended = (self.ledger.is_done(task) or self.ledger.entry(task)["status"] == "failed" for task in tasks)
             if not self.team.place.by_srun or all(ended):
-                with slow_step("summing up the scores"):
+                with slow_step(step):
                     self.outcome.summary = summarise()
 
 
@@ -91,6 +107,17 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+def output_place(out: PathLike) -> Path:
+    """A plain path, or a `Place` in a store."""
+    try:
+        place = as_place(out)
+    except HPSSError as error:
+        raise UsageError(str(error)) from error
+    if is_url(place) and not place.parts[1:]:
+        raise UsageError(f"{place}: the output needs a bucket or a folder")
+    return Path(place) if isinstance(place, Place) and not is_url(place) else place
+
+
 @contextmanager
 def open_run(
     out: PathLike,
@@ -101,11 +128,11 @@ def open_run(
     readers: int | None,
     writers: int | None,
 ) -> Iterator[Run]:
-    """Check the settings that all three commands have, open the output folder, and leave with the team."""
+    """Check the settings that all these commands have, open the output folder, and leave with the team."""
     threads = thread_count("readers", readers), thread_count("writers", writers)
     chosen, team = choose_device(device), Team()
     with _collector_paused():
-        ledger = Ledger(Path(out), overwrite=overwrite)
+        ledger = Ledger(output_place(out), overwrite=overwrite)
     with ledger, torch.no_grad():
         tracker = Tracker(ledger, progress)
         yield Run(ledger, tracker, team, Capacity(chosen, tracker.say), *threads)

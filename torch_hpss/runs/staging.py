@@ -21,27 +21,30 @@ class Stage:
     """The files of one task, until they are whole."""
 
     def __init__(self, ledger: Ledger, task: Task, scratch: Path) -> None:
-        self._ledger, self._task, self._scratch = ledger, task, scratch
+        self._ledger, self._task, self.scratch = ledger, task, scratch
         self._files: dict[str, Path] = {}
         self.result: dict[str, Any] = {}
         """What the manifest should keep about the task."""
 
+    @property
+    def names(self) -> list[str]:
+        return list(self._files)
+
     def path(self, name: str) -> Path:
         """Where to write what will become OUT/name."""
-        if os.path.lexists(self._ledger.out / name):  # refuse now, not after the work
-            with self._ledger.journal.locked():
+        if self._ledger.journal.holds(name):  # refuse now, not after the work
+            with self._ledger.journal.locked(self._task.key):
                 self._check([name])
-        return self._files.setdefault(name, self._scratch / f"{len(self._files)}{Path(name).suffix}")
+        return self._files.setdefault(name, self.scratch / f"{len(self._files)}{Path(name).suffix}")
 
     def land(self) -> None:
         ledger, sizes = self._ledger, {name: path.stat().st_size for name, path in self._files.items()}
-        with ledger.journal.locked():
-            self._check(list(self._files))
+        with ledger.journal.locked(self._task.key):
+            self._check(self.names)
             # Claimed first, so that a kill between the renames leaves files that a later run knows for its own.
             ledger.record(self._task, "started", owned=sorted({*ledger.entry(self._task)["owned"], *self._files}))
             for name, path in self._files.items():
-                (ledger.out / name).parent.mkdir(parents=True, exist_ok=True)
-                path.replace(ledger.out / name)
+                ledger.journal.put(path, name)
             ledger.record(self._task, "done", files=sizes, result=self.result)
 
     def _check(self, names: list[str]) -> None:
@@ -49,9 +52,9 @@ class Stage:
         if ledger.is_done(self._task):
             raise AlreadyDone
         for name in names:
-            if not os.path.lexists(target := ledger.out / name):
+            if not ledger.journal.holds(name):
                 continue
-            if comparable(os.path.realpath(target)) in ledger.inputs:
+            if comparable(os.path.realpath(target := ledger.out / name)) in ledger.inputs:
                 raise HPSSError(f"its output {target} is one of the inputs; choose another output folder")
             if name not in ledger.entry(self._task)["owned"] and not ledger.overwrite:
                 raise HPSSError(f"{target} exists and was not written for it; move it, or pass --overwrite")

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from ..formats.places import Place
 from ..models.responses import responses_agree
 
 _SAMPLES, _SAMPLE_BYTES = 16, 4096
@@ -39,6 +40,8 @@ def agree(stored: Any, current: Any) -> bool:
 
 def _stamp(path: Path) -> list[Any] | None:
     try:
+        if isinstance(path, Place):  # its zip or its store has a digest already
+            return (found := path.status) and [found.size, 0, found.tag]
         status = path.stat()
     except OSError:
         return None

@@ -17,6 +17,7 @@ from ..bss.spatial import SpatialSeparator
 from ..datasets.stem_names import MIXTURE, label_of
 from ..datasets.subsets import subset_of
 from ..evaluation.scores import PARTS
+from ..formats.places import folder_names
 from ..ops.blocks import spans
 from ..ops.checks import HPSSError
 from ..runs.chunks import read_chunks
@@ -62,7 +63,7 @@ class Teacher:
             mixtures = [path for path in paths if label_of(path, folder.name) == MIXTURE]
             if mixtures and len(mixtures) < len(paths):
                 self._say(f"{folder}: only {mixtures[0].name} is used, as the teacher makes the stems")
-            subset = subset_of((root.resolve().name, *folder.relative_to(root).parts))
+            subset = subset_of(folder_names(root, folder))
             songs += [PlainSong(path.relative_to(root).as_posix(), subset, path) for path in mixtures or paths]
         if not songs:
             raise HPSSError(f"{root}: holds no audio files")

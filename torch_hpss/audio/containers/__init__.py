@@ -5,13 +5,13 @@ containers are read here first, by one rule: find all the audio, fail on evidenc
 telling. Each reader takes time in proportion to the file's size at most, and never trusts a size with memory.
 """
 
+from ...formats.window import Window
 from .flac import flac_streams
 from .layout import Stream, Unreadable
 from .mp3 import mp3_streams, past_tags
 from .ogg import ogg_streams
 from .pcm import CHUNKED, pcm_streams
 from .video import check_size
-from .window import Window
 
 __all__ = ["Stream", "Unreadable", "Window", "find_streams"]
 
@@ -20,7 +20,9 @@ def find_streams(file: Window, warnings: list[str]) -> list[Stream]:
     """The stretches of `file` to decode, in order. There are several where whole files were joined end to end."""
     head = file.at(0, 12)
     if head[:4] == b"PK\3\4" or file.at(257, 8) in (b"ustar\x0000", b"ustar  \0"):  # a decoder would join its members
-        raise Unreadable("is an archive, and not one sound; unpack it, and give the folder")
+        raise Unreadable(
+            "is an archive, and not one sound; `separate` and `features` read it if it is named .zip or .tar"
+        )
     if head[:4] in (*CHUNKED, b".snd") and head[8:] != b"AVI ":
         return pcm_streams(file, warnings)
     if head[:4] == b"OggS":

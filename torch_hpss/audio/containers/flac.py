@@ -3,8 +3,8 @@
 import re
 from itertools import pairwise
 
+from ...formats.window import Window
 from .layout import Stream
-from .window import Window
 
 SEARCHED_BYTES = 2**23
 """A larger file is searched for joined streams only if its frames' numbers give reason to."""

@@ -2,8 +2,8 @@
 
 import re
 
+from ...formats.window import Window
 from .layout import Stream, Unreadable
-from .window import Window
 
 _KBITS = {
     True: (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0),

@@ -5,8 +5,8 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ...formats.window import Window
 from .layout import Stream, Unreadable
-from .window import Window
 
 _SIGNATURE = re.compile(rb"OggS\0")
 _HEADER = struct.Struct("<5xBqII4xB")

@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
+from ...formats.window import Window
 from .layout import Stream, Unreadable, require_bytes
-from .window import Window
 
 
 class _Chunks(NamedTuple):

@@ -4,8 +4,8 @@ import math
 import re
 import struct
 
+from ...formats.window import Window
 from .layout import Unreadable, require_bytes
-from .window import Window
 
 _MATROSKA, _SEGMENT = b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67"
 _ASF, _ASF_PROPERTIES = b"\x30\x26\xb2\x75", re.compile(rb"\xa1\xdc\xab\x8c\x47\xa9\xcf\x11")

@@ -17,11 +17,13 @@ from ...evaluation import report, tables
 from ...evaluation.convergence import objective_curve
 from ...evaluation.scores import SCALED
 from ...evaluation.summary import best_and_worst, summarise
+from ...formats.places import as_place, folder_names
 from ...formats.tables import latex, markdown
 from ...formats.text import write_csv
 from ...host.process import on_cpu_by_default
 from ...host.slow_steps import slow_step
 from ...runs.config import EvaluateSection, ObjectiveSection, load_config
+from ...runs.files import check_is_local
 from ...runs.ledger import Task
 from ...runs.methods import Methods
 from ...runs.outcome import Outcome, PathLike, Progress, explain
@@ -101,8 +103,9 @@ def evaluate(
     section = loaded.evaluate.updated(subset=subset, bss_eval=bss_eval, museval=museval, stems=stems, align=align)
     mode = mode_of(with_room(section.updated(bss_eval=section.museval or None), room))
     candidates = choose_candidates(loaded, mode, methods, options, weights, estimates)
+    check_is_local(Path(out))
     with slow_step("looking through the dataset"):
-        found = survey(Path(dataset), section.subset, by_name=mode.by_name)
+        found = survey(root := as_place(dataset), section.subset, by_name=mode.by_name)
     for folder in (source for _, source, _ in candidates if isinstance(source, Estimates)):
         folder.match([song.name for song in (*found.songs, *found.one_part)])
     with (
@@ -115,7 +118,7 @@ def evaluate(
         with run.pipeline() as pipeline:
             for song, values in pipeline.read(run.own_share(found.songs, job.tasks_of), job.read):
                 pipeline.write(partial(job.score, song), job.separate(values))
-        run.conclude(list(job.tasks.values()), partial(job.write_summary, Path(dataset).resolve().name))
+        run.conclude(list(job.tasks.values()), partial(job.write_summary, folder_names(root, root)[0]))
     return run.outcome
 
 

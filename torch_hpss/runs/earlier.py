@@ -4,8 +4,8 @@ from collections.abc import Collection
 from pathlib import PurePosixPath
 from typing import Any
 
-from ...runs.ledger import Ledger, Task
-from ...runs.stamps import agree
+from .ledger import Ledger, Task
+from .stamps import agree
 
 _CHOOSE_FILES = ("only", "remix_db", "format", "bitrate")
 """The settings that decide what is written, and not what the parts are."""

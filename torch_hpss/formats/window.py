@@ -3,27 +3,44 @@
 import io
 import os
 import re
-from typing import Any, BinaryIO
+import tempfile
+import threading
+from typing import IO, Any
 
+SPOOL_BYTES = 2**24
 _BLOCK, _LONGEST_MATCH = 2**16, 16
 
 
-class Window(io.RawIOBase):
-    """Bytes `start` to `stop` of `file`. No offset makes it raise, since decoders call it from C with any number."""
+class _Spooled(tempfile.SpooledTemporaryFile[bytes]):
+    def __del__(self) -> None:
+        self.close()
 
-    def __init__(self, file: BinaryIO, start: int, stop: int) -> None:
-        self._file, self._start, self._position = file, start, 0
+
+def spooled(in_memory: int = SPOOL_BYTES) -> Any:
+    """A temporary file, which stays in memory while it is small, and is closed once nothing refers to it."""
+    return _Spooled(in_memory)
+
+
+class Window(io.RawIOBase):
+    """Bytes `start` to `stop` of `file`. No offset makes it raise, since decoders call it from C with any number.
+
+    The windows `within` it take turns at the file, so each thread may have one.
+    """
+
+    def __init__(self, file: IO[bytes], start: int, stop: int, mutex: "threading.Lock | None" = None) -> None:
+        self._file, self._start, self._position, self._mutex = file, start, 0, mutex or threading.Lock()
         self.size = max(0, stop - start)
 
     def within(self, start: int, stop: int) -> "Window":
-        return Window(self._file, self._start + start, self._start + min(stop, self.size))
+        return Window(self._file, self._start + start, self._start + min(stop, self.size), self._mutex)
 
     def at(self, offset: int, count: int) -> bytes:
         """Up to `count` bytes, or fewer at the end."""
         if not 0 <= offset < self.size:
             return b""
-        self._file.seek(self._start + offset)
-        return self._file.read(min(count, self.size - offset))
+        with self._mutex:
+            self._file.seek(self._start + offset)
+            return self._file.read(min(count, self.size - offset))
 
     def number(self, offset: int, count: int, order: Any = "big") -> int:
         return int.from_bytes(self.at(offset, count), order)

@@ -1,41 +1,48 @@
-"""Short files, padded into batches so that the device gets few large calls."""
+"""Short clips, padded into batches so that the device gets few large calls."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...host.resources import is_out_of_memory
-from ...ops.layer import Separator
-from ...runs.courier import Parcel
-from ...runs.devices import Capacity
+from ..host.resources import is_out_of_memory
+from ..ops.layer import Separator
+from .devices import Capacity
 
 T = TypeVar("T")
 _BATCH_SAMPLES = {"cpu": 2**19, "other": 2**25}
 _SORTED_BATCHES, _MOST_WAITING = 8, 2048
 
 
-class Clip(NamedTuple, Generic[T]):
+class Waiting(NamedTuple, Generic[T]):
     owner: T
     layer: Separator
     samples: Tensor
 
 
-class ClipBatcher(Generic[T]):
-    """Collects clips, and calls `deliver(clip, parcel)` for each. `parcel` is `None` if the clip must be done alone."""
+class Batcher(Generic[T]):
+    """Collects clips, and calls `deliver(clip, value)` for each. `value` is `None` if the clip must be done alone.
 
-    def __init__(self, capacity: Capacity, deliver: Callable[[Clip[T], Parcel | None], object]) -> None:
-        self._capacity, self._deliver = capacity, deliver
-        self._waiting: list[Clip[T]] = []
+    `compute(layer, batch, clips)` gives a value for each clip of a padded batch.
+    """
+
+    def __init__(
+        self,
+        capacity: Capacity,
+        compute: Callable[[Separator, Tensor, Sequence[Tensor]], Sequence[Any]],
+        deliver: Callable[[Waiting[T], Any], object],
+    ) -> None:
+        self._capacity, self._compute, self._deliver = capacity, compute, deliver
+        self._waiting: list[Waiting[T]] = []
         self._held = 0
 
     @property
     def batch_samples(self) -> int:
         return min(self._capacity.samples, _BATCH_SAMPLES.get(self._capacity.device.type, _BATCH_SAMPLES["other"]))
 
-    def add(self, clip: Clip[T]) -> None:
+    def add(self, clip: Waiting[T]) -> None:
         self._waiting.append(clip)
         self._held += clip.samples.numel()
         if self._held >= _SORTED_BATCHES * self.batch_samples or len(self._waiting) >= _MOST_WAITING:
@@ -44,24 +51,23 @@ class ClipBatcher(Generic[T]):
     def flush(self) -> None:
         clips, self._waiting, self._held = self._waiting, [], 0
         turns = {layer: turn for turn, layer in enumerate(dict.fromkeys(clip.layer for clip in clips))}
-        self._separate_all(sorted(clips, key=lambda c: (turns[c.layer], len(c.samples), -c.samples.shape[1])))
+        self._do_all(sorted(clips, key=lambda c: (turns[c.layer], len(c.samples), -c.samples.shape[1])))
 
-    def _separate_all(self, clips: Sequence[Clip[T]]) -> None:
+    def _do_all(self, clips: Sequence[Waiting[T]]) -> None:
         for group in self._groups(clips):
             limit = self.batch_samples
-            if len(group) > 1 and (parcel := self._separate(group)):
-                for index, clip in enumerate(group):
-                    place = index, slice(None), slice(clip.samples.shape[1])
-                    self._deliver(clip, parcel._replace(mixture=clip.samples, place=place))
+            if len(group) > 1 and (values := self._computed(group)):
+                for clip, value in zip(group, values):
+                    self._deliver(clip, value)
             elif len(group) > 1 and self.batch_samples < limit:
-                self._separate_all(group)
+                self._do_all(group)
             else:  # alone, a clip can be cut into chunks, and an error names the right file
                 for clip in group:
                     self._deliver(clip, None)
 
-    def _groups(self, clips: Sequence[Clip[T]]) -> Iterator[list[Clip[T]]]:
+    def _groups(self, clips: Sequence[Waiting[T]]) -> Iterator[list[Waiting[T]]]:
         """Runs of one layer and channel count, within a fifth of one length, that fit a batch or are one clip."""
-        group: list[Clip[T]] = []
+        group: list[Waiting[T]] = []
         for clip in clips:
             if group:
                 first = group[0].samples
@@ -75,12 +81,11 @@ class ClipBatcher(Generic[T]):
         if group:
             yield group
 
-    def _separate(self, group: list[Clip[T]]) -> Parcel | None:
-        lengths = [clip.samples.shape[1] for clip in group]
+    def _computed(self, group: list[Waiting[T]]) -> Sequence[Any] | None:
+        clips, longest = [clip.samples for clip in group], group[0].samples.shape[1]
         try:
-            batch = torch.stack([pad(clip.samples, (0, lengths[0] - n)) for clip, n in zip(group, lengths)])
-            ends = lengths if lengths[-1] < lengths[0] else None
-            return self._capacity.courier.run(lambda samples: group[0].layer(samples, ends), batch)
+            batch = torch.stack([x if x.shape[1] == longest else pad(x, (0, longest - x.shape[1])) for x in clips])
+            return self._compute(group[0].layer, batch, clips)
         except Exception as error:
             if is_out_of_memory(error):
                 self._capacity.lower(len(group) * group[0].samples.numel())

@@ -1,0 +1,148 @@
+"""WebDataset's tars. Neighbouring members whose names agree up to the first dot are one sample."""
+
+import io
+import re
+import tarfile
+import threading
+import time
+from collections.abc import Generator
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from ...audio.discovery import AUDIO, VIDEO, is_litter
+from ...audio.origins import Copy
+from ...formats.places import MEMBER_LIMIT, TOO_LARGE, is_unsafe
+from ...formats.tar_members import Member, compression_of, members
+from ...formats.window import Window, spooled
+from ...ops.checks import HPSSError
+from .records import Columns, Record, Values
+
+_KEY = re.compile(r"((?:.*/)?[^./]+)\.([^/]*)", re.DOTALL)
+_SOUND = tuple((AUDIO | VIDEO) - {".ts", ".mts"})
+_SHELF_IN_MEMORY = 2**20
+
+
+class _Kept(NamedTuple):
+    header: tarfile.TarInfo
+    content: Window
+
+
+class _Shelf:
+    """Where a shard's other members wait for its results. There may be thousands, each of any size."""
+
+    def __init__(self) -> None:
+        self._file, self._mutex, self._size = spooled(_SHELF_IN_MEMORY), threading.Lock(), 0
+
+    def keep(self, member: Member) -> _Kept:
+        start, content = self._size, member.open()
+        while block := content.read(_SHELF_IN_MEMORY):
+            with self._mutex:
+                self._file.seek(self._size)
+                self._size += self._file.write(block)
+        return _Kept(member.header, Window(self._file, start, self._size, self._mutex))
+
+
+class _Sample:
+    def __init__(self, shard: Path, key: str, progress: float, *, is_repeat: bool = False) -> None:
+        self.key, self.endings = key, set[str]()
+        self._shard, self._is_repeat = shard, is_repeat
+        self._record = Record(key, f"{shard}: {key}", others=[], progress=progress)
+        self._sounds: dict[str, Copy] = {}
+        self._refused: list[Record] = []
+
+    def add(self, member: Member, ending: str, is_audio: bool, shelf: _Shelf) -> None:
+        name = member.header.name
+        self.endings.add(ending.lower())
+        if problem := _problem_of(member.header):
+            label, problem = f"{self._shard}: {name}", f"{problem}, so it is left out"
+            self._refused.append(self._record._replace(label=label, others=[], problem=problem))
+        elif is_audio:
+            self._sounds[ending] = Copy(self._shard / name, member.open())
+        else:
+            self._record.others.append(shelf.keep(member))
+
+    def records(self, earlier_keys: set[str]) -> list[Record]:
+        """A member that is refused comes as a record of its own."""
+        record, key, endings = self._record, self.key, list(self._sounds)
+        if self._is_repeat or (endings and key in earlier_keys):
+            record = record._replace(others=[], problem="repeats the key of an earlier sample, so it is left out")
+        elif len(endings) > 1:
+            record = record._replace(
+                problem=f"has two audio members, {key}.{endings[0]} and {key}.{endings[1]}, as a key ends at the "
+                f"first dot; choose one with --audio {endings[0]}, or rename them"
+            )
+        elif endings:
+            earlier_keys.add(key)
+            record = record._replace(label=str(audio := self._sounds[endings[0]]), audio=audio)
+        return [*self._refused, record]
+
+
+def _problem_of(header: tarfile.TarInfo) -> str | None:
+    if is_unsafe(header.name):
+        return "this name leads out of the archive"
+    if not header.isreg():
+        return "is a link" if header.issym() or header.islnk() else "is not a regular file"
+    return TOO_LARGE.format(header.size) if header.size > MEMBER_LIMIT else None
+
+
+def records(path: Path, audio: str | None) -> Generator[Record, None, None]:
+    shelf, keys, sample = _Shelf(), set[str](), _Sample(path, "", 0.0)
+    for member in members(path):
+        if member.header.isdir():
+            continue
+        name = member.header.name
+        key, ending = found.groups() if (found := _KEY.fullmatch(name)) else (name, "")
+        if key != sample.key or ending.lower() in sample.endings:
+            yield from sample.records(keys)
+            sample = _Sample(path, key, member.progress, is_repeat=key == sample.key)
+        sample.add(member, ending, _is_audio(name, ending, audio), shelf)
+    yield from sample.records(keys)
+
+
+def _is_audio(name: str, ending: str, wanted: str | None) -> bool:
+    if wanted:
+        return wanted.lower().lstrip(".") in (ending.lower(), ending.lower().rpartition(".")[0])
+    return f".{ending.lower()}".endswith(_SOUND) and not any(map(is_litter, name.split("/")))
+
+
+class _Writer:
+    """It compresses as the shard's name says, at the quickest level."""
+
+    def __init__(self, path: Path, name: str, columns: Columns) -> None:
+        kind = compression_of(name)
+        level: dict[str, Any] = {"preset": 0} if kind == "xz" else {"compresslevel": 1} if kind else {}
+        self._tar: Any = tarfile.open(path, f"w:{kind}", **level)  # type: ignore[call-overload] # noqa: SIM115
+        self._suffixes = {name: x if isinstance(x, str) else ".npy" for name, x in columns.items()}
+        self._time = int(time.time())
+
+    def add(self, record: Record, values: Values) -> None:
+        others: list[_Kept] = record.others or []
+        names = [f"{record.key}.{name}{self._suffixes[name]}" for name in values]
+        if taken := [kept.header.name for kept in others if kept.header.name in names]:
+            raise HPSSError(f"the shard has a member {taken[0]} already")
+        for name, value in zip(names, values.values()):
+            with _opened(value) as file:
+                header = tarfile.TarInfo(name)
+                header.size, header.mtime = file.seek(0, io.SEEK_END), self._time
+                file.seek(0)
+                self._tar.addfile(header, file)
+        for header, content in others:
+            if header.issparse():  # its holes are filled now
+                header.type, header.pax_headers = tarfile.REGTYPE, {}
+            self._tar.addfile(header, content)
+        self._tar.members.clear()
+
+    def close(self) -> None:
+        self._tar.close()
+
+
+def _opened(value: np.ndarray | Path) -> IO[bytes]:
+    if isinstance(value, Path):
+        return value.open("rb")
+    np.save(file := io.BytesIO(), value, allow_pickle=False)
+    return file
+
+
+writer = _Writer

@@ -1,1 +1,0 @@
-"""`separate`, and how it batches short files."""
