@@ -31,7 +31,9 @@ def tables_in(modules: str, kind: str) -> Tables:
 
 
 SPEED: Tables = {"hardware": hardware}
-SPEED |= tables_in("layer_speed layer_costs job_speed pipeline_speed training_costs live bss_eval front_end", "SPEED")
+SPEED |= tables_in(
+    "layer_speed layer_costs job_speed dataset_speed pipeline_speed training_costs live bss_eval front_end", "SPEED"
+)
 QUALITY = tables_in(
     "song_quality neural_quality room_quality drum_quality training_costs live bss_eval front_end", "QUALITY"
 )

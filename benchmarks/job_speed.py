@@ -34,6 +34,7 @@ atexit.register(lambda: print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/st
 from torch_hpss.cli.main import main
 main()
 """
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _LONG_JOBS = {
     "separate": 2,
     "separate --method median": 2,
@@ -44,17 +45,17 @@ _LONG_JOBS = {
 """With each one's channels."""
 
 
-def _run(*arguments: object, **environment: str) -> tuple[float, str]:
+def run_python(*arguments: object, **environment: str) -> tuple[float, str]:
     start = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True)
     return time.perf_counter() - start, done.stdout
 
 
-def _ours(setup: Setup, command: str, source: Path, *flags: str) -> tuple[float, float]:
+def run_ours(setup: Setup, command: str, source: Path, *flags: str) -> tuple[float, float]:
     """Seconds, and peak resident megabytes."""
     out = source.with_name("out")
-    seconds, printed = _run("-c", _OURS, command, source, "-o", out, "--device", setup.device, *flags)
+    seconds, printed = run_python("-c", _OURS, command, source, "-o", out, "--device", setup.device, *flags)
     shutil.rmtree(out)
     return seconds, int(printed.split()[-1]) / 1024
 
@@ -66,8 +67,8 @@ def folder(setup: Setup) -> str:
         for index in range(300):
             soundfile.write(clips / f"{index}.wav", x[index * 2900 :][:441000], 44100, "PCM_16")
         (script := Path(scratch, "peer.py")).write_text(_LIBROSA)
-        ours = {name: _ours(setup, "separate", clips, "--method", name)[0] for name in ("neural", "music", "median")}
-        peer = _run(script, clips, Path(scratch, "peer"), OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")[0]
+        ours = {name: run_ours(setup, "separate", clips, "--method", name)[0] for name in ("neural", "music", "median")}
+        peer = run_python(script, clips, Path(scratch, "peer"), **ONE_THREAD)[0]
     rows = [
         [f"`separate --method {name}`", f"{spent:.0f} s", f"**{times(peer / spent)}**"] for name, spent in ours.items()
     ]
@@ -88,7 +89,7 @@ def long_files(setup: Setup) -> str:
                     with soundfile.SoundFile(song / f"{name}.wav", "w", 44100, channels, "PCM_16") as file:
                         for _ in range(minutes):
                             file.write(samples[:, :channels])
-                results.append(_ours(setup, command, song, *flags))
+                results.append(run_ours(setup, command, song, *flags))
         cells = [f"{n} min: {seconds:.0f} s, {peak:.0f} MB" for n, (seconds, peak) in zip(lengths, results)]
         growth = [times(long / short) for short, long in zip(*results)]
         rows.append([f"`{title}`, {'stereo' if channels == 2 else 'mono'}", *cells, *growth])

@@ -1,6 +1,7 @@
 """Files, lists and options on which a job once gave a wrong result, or no cause."""
 
 import io
+import shutil
 import struct
 import subprocess
 import sys
@@ -57,7 +58,7 @@ def test_an_archive_is_not_taken_for_one_song_but_a_member_of_a_streamed_tar_loa
     assert jobs.separate(["clips.tar", "clips.zip"], "out", method="filter").done == 4
     for name in ("clips.tar", "clips.zip"):
         with pytest.raises(HPSSError, match="is an archive"):
-            load(Path(name).rename("clips.mp3"))
+            load(shutil.copy(name, "clips.mp3"))
     with tarfile.open("clips.tar", "r|") as tar:
         assert [torch.equal(load(tar.extractfile(member))[0], load("a.mp3")[0]) for member in tar] == [True, True]
 

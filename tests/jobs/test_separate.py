@@ -1,6 +1,8 @@
 import errno
 import json
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import soundfile
@@ -12,6 +14,7 @@ from torch_hpss import NeuralHPSS, create, jobs
 from torch_hpss.audio.reading import open_audio
 from torch_hpss.jobs import separation
 from torch_hpss.registry import METHODS
+from torch_hpss.runs import batching
 from torch_hpss.runs.separators import excerpt, reach_of
 
 
@@ -272,3 +275,30 @@ def test_commands_that_name_no_method_keep_their_options(cli, source, out):
     assert cli("separate", source, "-o", out, "--option", "weight=3", "--option", "power=2")[0] == 0
     assert_near(read(out / "x/harmonic.wav")[0], NeuralHPSS(sample_rate=RATE, weight=3, power=2)(song()).harmonic)
     assert entries(out)["x"]["settings"]["options"] == {"weight": 3, "power": 2, "version": 2}
+
+
+def test_batches_side_by_side_give_the_same_stems_and_leave_the_thread_counts(tmp_path, monkeypatch):
+    monkeypatch.setitem(batching._BATCH_SAMPLES, "cpu", 9000)
+    clips = [song(1.0, transpose=index)[: 8000 - 900 * index] for index in range(7)]
+    for index, clip in enumerate(clips):
+        write(tmp_path / f"in/{index}.wav", clip)
+    seen, compute, before = set(), separation._Separating.compute_batch, torch.get_num_threads()
+
+    def noting(*arguments):
+        seen.add((threading.current_thread().name, torch.get_num_threads(), torch.is_grad_enabled()))
+        return compute(*arguments)
+
+    monkeypatch.setattr(separation._Separating, "compute_batch", noting)
+    torch.set_num_threads(2)
+    try:
+        assert jobs.separate(tmp_path / "in", tmp_path / "out", method="median").done == 7
+        assert seen == {("compute", 1, False)}
+        with ThreadPoolExecutor() as later:
+            assert (torch.get_num_threads(), later.submit(torch.get_num_threads).result()) == (2, 2)
+        seen.clear()
+        jobs.separate(tmp_path / "in", tmp_path / "own", method=(layer := create("median", sample_rate=RATE)))
+        assert seen == {(threading.current_thread().name, 2, False)}  # a user's layer may not be safe in threads
+    finally:
+        torch.set_num_threads(before)
+    for index, clip in enumerate(clips):
+        assert_near(read(tmp_path / f"out/{index}/harmonic.wav")[0], layer(clip).harmonic)

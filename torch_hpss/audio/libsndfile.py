@@ -1,18 +1,20 @@
 """Decoding with soundfile: uncompressed audio and FLAC in place, and Vorbis and Opus from start to end."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import soundfile
 from torch import Tensor
 
 from ..formats.places import Place
+from ..ops.checks import HPSSError
 from .containers import Stream, Unreadable, Window
 from .origins import Copy, Origin, bytes_of, shown
-from .sources import Source, Spool
+from .sources import InMemory, Source, Spool
 
-_UNKNOWN_LENGTH = 2**62
+_UNKNOWN_LENGTH, _SHORT_SAMPLES = 2**62, 2**20
 _SAMPLE_BYTES = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _SAMPLE_BYTES |= dict.fromkeys(("PCM_S8", "PCM_U8", "ULAW", "ALAW"), 1)
 _WAV_ORDER = {
@@ -36,58 +38,78 @@ def _sound_file(origin: Origin, start: int, stop: int, **raw: Any) -> Iterator[s
             yield sound
 
 
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except soundfile.LibsndfileError as error:
+        cause = "it ends before the length in its header" if "psf_fseek" in str(error) else error.error_string
+        raise HPSSError(f"{path}: truncated or damaged: {cause}") from error
+
+
 class Seekable(Source):
-    """Bytes `start` to `stop` of a file. With `raw`, soundfile's description of samples, they have no header."""
+    """Bytes `start` to `stop` of a file, open now as `sound`. With `raw`, which describes them, they have no header."""
 
-    def __init__(self, origin: Origin, start: int, stop: int, raw: dict[str, Any]) -> None:
-        self.path, self._bytes, self._raw = shown(origin), (origin, start, stop), raw
-        with self.opened() as file:
-            super().__init__(self.path, file.samplerate, file.channels, file.frames)
-
-    @contextmanager
-    def opened(self) -> Iterator[soundfile.SoundFile]:
-        try:
-            with _sound_file(*self._bytes, **self._raw) as sound:
-                yield sound
-        except soundfile.LibsndfileError as error:
-            cause = "it ends before the length in its header" if "psf_fseek" in str(error) else error.error_string
-            raise self.fail(f"truncated or damaged: {cause}") from error
+    def __init__(self, origin: Origin, start: int, stop: int, sound: soundfile.SoundFile, **raw: Any) -> None:
+        super().__init__(shown(origin), sound.samplerate, sound.channels, sound.frames)
+        self._bytes, self._raw = (origin, start, stop), raw
 
     def pieces(self, spans: Iterable[slice]) -> Iterator[Tensor]:
-        with self.opened() as file:
-            dtype = "int16" if file.subtype == "PCM_16" else "float32"  # libsndfile is slow to convert the commonest
-            for span in spans:
-                if span.start != file.tell() and span.start < span.stop:
-                    file.seek(span.start)
-                yield self.checked(file.read(span.stop - span.start, dtype, always_2d=True), span)
+        with _naming_damage(self.path), _sound_file(*self._bytes, **self._raw) as sound:
+            yield from (self.piece_of(sound, span) for span in spans)
+
+    def piece_of(self, sound: soundfile.SoundFile, span: slice) -> Tensor:
+        if span.start != sound.tell() and span.start < span.stop:
+            sound.seek(span.start)
+        return self.checked(sound.read(span.stop - span.start, _dtype_for(sound), always_2d=True), span)
 
 
-def open_in_place(origin: Origin, stream: Stream) -> Source | None:
-    """`stream` as a source that reads from the file itself, if libsndfile can seek in it."""
+def open_in_place(origin: Origin, stream: Stream, *, whole_if_short: bool = False) -> Source | None:
+    """`stream` as a source that reads from the file itself, if libsndfile can seek in it.
+
+    With `whole_if_short`, a short one is decoded now. To open a clip again costs as much as to decode it.
+    """
     if stream.kind in ("ogg", "mp3", "frames"):  # seeking in these is inexact
         return None
-    try:
-        with _sound_file(origin, stream.start, stream.stop) as sound:
-            usable = sound.seekable() and not sound.subtype.startswith(("MPEG", "VORBIS", "OPUS"))
-            length, channels, subtype = sound.frames, sound.channels, sound.subtype
-            little = sound.format in ("WAV", "WAVEX", "W64", "RF64")
-            endian = sound.endian if sound.endian != "FILE" else "LITTLE" if little else "BIG"
-            raw = {"format": "RAW", "samplerate": sound.samplerate, "channels": channels, "subtype": subtype}
-    except soundfile.LibsndfileError:
-        return None
-    if stream.samples_from is not None:
-        if subtype not in _SAMPLE_BYTES:
+    with ExitStack() as stack:
+        try:
+            sound = stack.enter_context(_sound_file(origin, stream.start, stream.stop))
+        except soundfile.LibsndfileError:
             return None
-        start = stream.start + stream.samples_from
-        if (stream.stop - start) % (channels * _SAMPLE_BYTES[subtype]) > 1:  # one byte may be padding
-            raise Unreadable("truncated: it ends in the middle of a sample")
-        return Seekable(origin, start, stream.stop, raw | {"endian": endian})
-    if not usable or length >= _UNKNOWN_LENGTH:
+        if stream.samples_from is not None:
+            return _without_header(origin, stream.start + stream.samples_from, stream.stop, sound)
+        if (
+            not sound.seekable()
+            or sound.subtype.startswith(("MPEG", "VORBIS", "OPUS"))
+            or sound.frames >= _UNKNOWN_LENGTH
+        ):
+            return None
+        source = Seekable(origin, stream.start, stream.stop, sound)
+        with _naming_damage(source.path):
+            if whole_if_short and 0 < source.channels * source.length <= _SHORT_SAMPLES:
+                sound.seekable = lambda: False  # or soundfile seeks after the read
+                frames = sound.read(source.length, _dtype_for(sound), always_2d=True)
+                return InMemory(source.path, source.rate, source.checked(frames, slice(0, source.length)))
+            if stream.kind == "flac" and source.length:  # shows at once whether the promised length is there
+                source.piece_of(sound, slice(source.length - 1, source.length))
+        return source
+
+
+def _dtype_for(sound: soundfile.SoundFile) -> str:
+    return "int16" if sound.subtype == "PCM_16" else "float32"  # libsndfile is slow to convert the commonest
+
+
+def _without_header(origin: Origin, start: int, stop: int, sound: soundfile.SoundFile) -> Source | None:
+    """The samples from `start` to `stop`, of the kind that the header of `sound` states."""
+    if sound.subtype not in _SAMPLE_BYTES:
         return None
-    source = Seekable(origin, stream.start, stream.stop, {})
-    if stream.kind == "flac" and length:
-        source.read(slice(length - 1, length))  # shows at once whether the promised length is there
-    return source
+    if (stop - start) % (sound.channels * _SAMPLE_BYTES[sound.subtype]) > 1:  # one byte may be padding
+        raise Unreadable("truncated: it ends in the middle of a sample")
+    little = sound.format in ("WAV", "WAVEX", "W64", "RF64")
+    raw = {"format": "RAW", "samplerate": sound.samplerate, "channels": sound.channels, "subtype": sound.subtype}
+    raw["endian"] = sound.endian if sound.endian != "FILE" else "LITTLE" if little else "BIG"
+    with _naming_damage(shown(origin)), _sound_file(origin, start, stop, **raw) as samples:
+        return Seekable(origin, start, stop, samples, **raw)
 
 
 def decode_ogg(file: Window, spool_for: Callable[[int, int], Spool]) -> None:

@@ -15,7 +15,12 @@ from .sources import Source, Spool
 
 
 def open_audio(
-    path: Origin, *, stream: int | None = None, rate: int | None = None, channels: list[int] | None = None
+    path: Origin,
+    *,
+    stream: int | None = None,
+    rate: int | None = None,
+    channels: list[int] | None = None,
+    whole: bool = False,
 ) -> Source:
     """Check a file and learn its shape. A lossy file is decoded here, once.
 
@@ -24,11 +29,14 @@ def open_audio(
         stream: Which audio track to take, counting from 0. By default the one that the file marks so, or its first.
         rate: Resample to this.
         channels: Take only these, counting from 0.
+        whole: Whether all of it will be read at once, so that a short file is best decoded now.
     """
     survive_forks()
     warnings: list[str] = []
     with bytes_of(origin := at_hand(path)) as file:
-        source = _open(origin, file, find_streams(file, warnings), stream, warnings)
+        streams = find_streams(file, warnings)
+        source = libsndfile.open_in_place(origin, streams[0], whole_if_short=whole) if len(streams) == 1 else None
+        source = source or _decode(origin, file, streams, stream, warnings)
     source.lossy = source.lossy or origin is not path
     if source.length <= 0:
         raise source.fail("holds no samples")
@@ -42,9 +50,7 @@ def has_audio(path: Path) -> bool:
         return ffmpeg.has_audio(file)
 
 
-def _open(path: Origin, file: Window, streams: list[Stream], track: int | None, warnings: list[str]) -> Source:
-    if len(streams) == 1 and (source := libsndfile.open_in_place(path, streams[0])):
-        return source
+def _decode(path: Origin, file: Window, streams: list[Stream], track: int | None, warnings: list[str]) -> Source:
     with slow_step(f"decoding {path}"):
         try:
             return _decoded(path, file, streams, track, warnings)

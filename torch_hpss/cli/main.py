@@ -1,6 +1,7 @@
 """The `torch-hpss` program. No module of `cli` imports torch at its top, so that `--help` answers at once."""
 
 import errno
+import gc
 import sys
 from collections.abc import Callable
 from functools import cache, wraps
@@ -34,12 +35,21 @@ app = typer.Typer(
 )
 
 
+def _load_torch() -> None:
+    """Python's cycle collector would scan torch's objects again and again: for a second, at the start and the end."""
+    if "torch" not in sys.modules:  # or else the process is another program's
+        gc.disable()
+        import_module("..registry", __package__)
+        gc.freeze()
+        gc.enable()
+
+
 def _with_slow_steps(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**arguments: Any) -> None:
         with listening(cache(say)):  # each is said once
             with slow_step("loading PyTorch"):
-                import_module("..registry", __package__)
+                _load_torch()
             command(**arguments)
 
     return run

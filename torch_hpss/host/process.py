@@ -3,6 +3,7 @@
 import mmap
 import os
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, wraps
@@ -15,7 +16,7 @@ from .torch_state import switch_onednn_off
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_known_process = os.getpid()
+_known_process, _LIMITING = os.getpid(), threading.Lock()
 
 
 def survive_forks() -> None:
@@ -38,6 +39,20 @@ def _enter_child() -> None:
     global _known_process
     _known_process = os.getpid()
     torch.set_num_threads(1)
+
+
+def limit_this_thread(count: int) -> None:
+    """Have torch spread this thread's work over `count` cores, and every other thread's as before.
+
+    OpenMP keeps a count for each thread, but torch also notes the latest for the threads to come. So one more thread
+    sets that back.
+    """
+    if torch.backends.openmp.is_available():  # type: ignore[no-untyped-call]
+        with _LIMITING:
+            restorer = threading.Thread(target=torch.set_num_threads, args=[torch.get_num_threads()])
+            torch.set_num_threads(count)
+            restorer.start()
+            restorer.join()
 
 
 @cache

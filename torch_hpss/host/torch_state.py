@@ -22,6 +22,7 @@ NO_KERNELS = "torch_hpss: no fused kernels"
 PRIVATE_NAMES: list[str] = []
 _missing: list[str] = []
 _has_warned = False
+_BEFORE_2_9 = torch.__version__ < "2.9"
 
 
 def _private(*names: str, otherwise: Any = None) -> Callable[[_Function], _Function]:
@@ -194,7 +195,7 @@ def with_weights(module: nn.Module, weights: Mapping[int, Tensor]) -> nn.Module:
 @_private(otherwise=True)
 def rounds_float32_products() -> bool:
     """Whether torch may round the inputs of a float32 matrix product to TF32 or bfloat16, on any device."""
-    if torch.__version__ < "2.9":
+    if _BEFORE_2_9:
         return torch.get_float32_matmul_precision() != "highest"
     backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
     return any(backend.fp32_precision not in ("none", "ieee") for backend in backends)

@@ -99,9 +99,7 @@ def features(
         run.tracker.warn(*notes if run.team.rank == 0 else ())
         settings = variant.settings() | _as_json(section.settings())
         with variant.running():
-            job = _Extracting(
-                run, _front_end(variant, variant.layer(section.sample_rate, 1, run.device), section), section
-            )
+            job = _Extracting(run, variant, section)
             tasks = job.do(paths, include, section, settings)
         run.conclude(tasks, partial(write_table, run, job.name, settings, job.header), "writing the table")
     return run.outcome
@@ -134,14 +132,15 @@ class _Opened(NamedTuple):
 class _Extracting(ClipJob[_Opened]):
     name = "features"
 
-    def __init__(self, run: Run, front: FrontEnd, section: FeaturesSection) -> None:
-        super().__init__(run)
-        self.front, self.section, layout = front, section, layout_of(front)
+    def __init__(self, run: Run, variant: Variant, section: FeaturesSection) -> None:
+        super().__init__(run, variant)
+        self.front = _front_end(variant, variant.layer(section.sample_rate, 1, run.device), section)
+        self.section, layout = section, layout_of(self.front)
         self.columns = {name: 0 if x.bands is None else len(x.bands) + 1 + x.is_complex for name, x in layout.items()}
         self.header = header_of({name: x.bands for name, x in layout.items()}, section.pool)
 
     def read(self, clip: Clip, origin: Origin) -> Generator[Any, None, None]:
-        source, rate = open_audio(origin), self.section.sample_rate
+        source, rate = open_audio(origin, whole=True), self.section.sample_rate
         mono: Source = source if source.channels == 1 else MixedDown(source)
         mono = mono if mono.rate == rate else Converted(mono, rate, None)
         if mono.length > (limit := min(MOST_SAMPLES, MOST_FRAMES * self.section.hop_length)):
@@ -150,7 +149,7 @@ class _Extracting(ClipJob[_Opened]):
                 "cut it into shorter clips"
             )
         pieces = list(mono.pieces(spans(mono.length, _READ_AT_ONCE)))
-        yield _Opened(self.front.layer, mono.length, source.warnings), torch.cat(pieces, 1)
+        yield _Opened(self.front.layer, mono.length, source.warnings), torch.cat(pieces, 1) if pieces[1:] else pieces[0]
 
     def compute_batch(self, layer: Separator, batch: Tensor, clips: Sequence[Tensor]) -> list[Arrays]:
         lengths = [clip.shape[1] for clip in clips]

@@ -142,15 +142,15 @@ class _Separating(ClipJob[_Opened]):
     name = "separate"
 
     def __init__(self, run: Run, variant: Variant, section: SeparateSection) -> None:
-        super().__init__(run)
-        self.variant, self.section = variant, section
+        super().__init__(run, variant)
+        self.section = section
         names = variant.parts if section.remix_db is None else ["remix"]
         self.columns = {name: FORMATS[section.format].suffix for name in names if section.only in (None, name)}
 
     def read(self, clip: Clip, origin: Origin) -> Generator[Any, None, None]:
         """A long clip's chunks follow the excerpt on which a multichannel layer estimates its demixing."""
         picked = [channel - 1 for channel in self.section.channels or ()]
-        source = open_audio(origin, rate=self.section.sample_rate, channels=picked)
+        source = open_audio(origin, rate=self.section.sample_rate, channels=picked, whole=True)
         layer = self.variant.layer(source.rate, source.channels, self.run.device)
         if self.section.format == "mp3":  # refuse now, and not after the work
             bitrate_for(source.rate, source.channels, self.section.bitrate)

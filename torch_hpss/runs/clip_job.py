@@ -24,6 +24,7 @@ from .packs import Pack, plan_packs
 from .pipeline import Pipeline
 from .run import Run
 from .sharding import Shard
+from .variants import Variant
 
 
 class Opened(Protocol):
@@ -42,8 +43,8 @@ class ClipJob(Generic[T]):
     name: str
     columns: Columns
 
-    def __init__(self, run: Run) -> None:
-        self.run, self._shards = run, list[Shard]()
+    def __init__(self, run: Run, variant: Variant) -> None:
+        self.run, self.variant, self._shards = run, variant, list[Shard]()
 
     def read(self, clip: Clip, origin: Origin) -> Generator[Any, None, None]:
         """First a `T`, with the (channel, time) samples if they can be batched or else `None`. Then any chunks."""
@@ -72,7 +73,10 @@ class ClipJob(Generic[T]):
         with ExitStack() as stack:
             stack.callback(self._abandon_shards)
             clips = stack.enter_context(closing(self._clips(todo, section.audio)))
-            self._feed(stack.enter_context(self.run.pipeline()), clips)
+            pipeline = stack.enter_context(self.run.pipeline(a_core_each=True))
+            deliver, is_ours = partial(self._deliver, pipeline), not self.variant.users_layers
+            batcher = Batcher(self.run.capacity, self.compute_batch, deliver, thread_safe=is_ours)
+            self._feed(pipeline, stack.enter_context(closing(batcher)), clips)
         return [unit.task for unit in units]
 
     def _abandon_shards(self) -> None:
@@ -100,15 +104,8 @@ class ClipJob(Generic[T]):
             self._shards = [*(earlier for earlier in self._shards if not earlier.is_over), shard]
             yield from shard.clips(records)
 
-    def _feed(self, pipeline: Pipeline, clips: Iterator[Clip]) -> None:
+    def _feed(self, pipeline: Pipeline, batcher: Batcher[tuple[Clip, T]], clips: Iterator[Clip]) -> None:
         """Short clips wait to be batched. Long ones go straight through, a chunk at a time."""
-
-        def deliver(waiting: Waiting[tuple[Clip, T]], value: Any) -> None:
-            clip, opened = waiting.owner
-            values = self.compute_alone(clip, opened, waiting.samples, iter(())) if value is None else [value]
-            pipeline.write(partial(self._write, clip, opened), values)
-
-        batcher = Batcher[tuple[Clip, T]](self.run.capacity, self.compute_batch, deliver)
         for clip, values in pipeline.read(clips, self._read):
             if clip.starts_a_shard:  # so that the last one can land
                 batcher.flush()
@@ -123,6 +120,11 @@ class ClipJob(Generic[T]):
             else:
                 batcher.add(Waiting((clip, opened), opened.layer, samples))
         batcher.flush()
+
+    def _deliver(self, pipeline: Pipeline, waiting: Waiting[tuple[Clip, T]], value: Any) -> None:
+        clip, opened = waiting.owner
+        values = self.compute_alone(clip, opened, waiting.samples, iter(())) if value is None else [value]
+        pipeline.write(partial(self._write, clip, opened), values)
 
     def _read(self, clip: Clip) -> Generator[Any, None, None]:
         yield from self.read(clip, clip.open())

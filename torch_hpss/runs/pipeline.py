@@ -136,8 +136,10 @@ class _Queue:
 
 
 class Pipeline:
-    def __init__(self, readers: int, writers: int) -> None:
-        self._readers, self._writers = readers, Threads(writers, "write")
+    """With `start`, each reader and writer calls that first."""
+
+    def __init__(self, readers: int, writers: int, start: Callable[[], object] | None = None) -> None:
+        self._readers, self._writers, self._start = readers, Threads(writers, "write", start), start
         self._reading, self._writing = _Side(SONG_SAMPLES, readers), _Side(2 * SONG_SAMPLES, writers)
         self._threads: list[threading.Thread] = []
         self._fatal: BaseException | None = None
@@ -181,6 +183,8 @@ class Pipeline:
             return taken
 
         def reader() -> None:
+            if self._start:
+                self._start()
             while isinstance(taken := start(), tuple):
                 with closing(read(taken[0])) as values:
                     taken[1].fill(values)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ import torch
 from ..formats.manifest import comparable
 from ..formats.places import Place, as_place, is_url
 from ..host.errors import HPSSError
+from ..host.process import limit_this_thread
 from ..host.slow_steps import slow_step
 from .devices import Capacity, choose_device
 from .inputs import Input, find_inputs
@@ -71,8 +73,9 @@ class Run:
         """Whether this is a lone process, and another run is at work in its folder."""
         return self.team.size == 1 and self.ledger.journal.follows_another()
 
-    def pipeline(self) -> Pipeline:
-        return Pipeline(self.readers, self.writers)
+    def pipeline(self, *, a_core_each: bool = False) -> Pipeline:
+        """With `a_core_each`, torch does not spread a reader's or a writer's work, which is in small pieces."""
+        return Pipeline(self.readers, self.writers, partial(limit_this_thread, 1) if a_core_each else None)
 
     def conclude(
         self,
