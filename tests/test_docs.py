@@ -32,7 +32,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_readmes_commands_and_then_its_python_run(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert [cli(*words)[0] for words in commands(PAGES[0])] == [0] * 7
+    assert [cli(*words)[0] for words in commands(PAGES[0])] == [0] * 8
     exec("\n".join(blocks(PAGES[0], "python")), {})
     assert (tmp_path / "drums.wav").exists()
 

@@ -131,3 +131,11 @@ def test_files_from_real_encoders(data):
         if path.suffix in (".flac", ".aiff", ".ogg") or (path.suffix == ".wav" and "mp3" not in path.name):
             assert samples.shape == (soundfile.info(path).channels, soundfile.info(path).frames), path
     assert refused == {"test.aiff": "holds no samples", "test.m4a": "truncated or damaged", "test.opus": "truncated"}
+
+
+@pytest.mark.parametrize(("old", "new"), [(44100, 22050), (48000, 22050), (16000, 22050), (96000, 8000)])
+@pytest.mark.parametrize("length", [1, 777, 30000])
+def test_the_matrix_form_of_resampling_equals_torchaudio(tmp_path, old, new, length):
+    samples = torch.randn(2, length)
+    expected = torchaudio.functional.resample(samples, old, new, 64, 0.95, "sinc_interp_kaiser")
+    assert_near(open_audio(write(tmp_path / "x.wav", samples, old), rate=new).read(), expected, 1e-5)

@@ -9,6 +9,7 @@ from layers import build, every_name
 from torch_hpss import FrontEnd, HPSSError, HPSSLoss, MedianHPSS, Remix, create, features, wrap
 from torch_hpss.datasets.demo import demo_song
 from torch_hpss.features import constant_q, spectra
+from torch_hpss.ops import blocks
 
 SR = 22050
 X = torch.stack([song(1.5, SR), song(1.5, SR, transpose=2.4) / 30])
@@ -246,3 +247,14 @@ def front(options, **others):
 def test_a_mistake_is_refused_by_name(call, cause):
     with pytest.raises(HPSSError, match=cause):
         call()
+
+
+def test_rows_go_through_in_groups_unless_a_hook_would_notice(monkeypatch):
+    front = FrontEnd(None, ["harmonic.chroma_stft", "percussive.share"], sample_rate=SR)
+    batch, lengths, calls = torch.cat([X, X.flip(-1)]), [X.shape[1], 9000, 20000, 30000], []
+    whole = front(batch, lengths)
+    monkeypatch.setattr(blocks, "block_elements", lambda *_: X.shape[1] // 2 + 1)
+    torch.testing.assert_close(front(batch, lengths), whole)
+    front.layer.register_forward_hook(lambda _, given, parts: calls.append(len(given[0])))
+    torch.testing.assert_close(front(batch, lengths), whole)
+    assert calls == [4]
