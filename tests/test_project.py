@@ -26,6 +26,7 @@ ORDER = [
     "audio",
     "datasets",
     "models",
+    "listening",
     "evaluation",
     "runs",
     "training",

@@ -146,6 +146,8 @@ def test_version_1_scores_resume_unless_their_stems_were_guessed(tmp_path):
         for part, scores in resumed.summary["methods"]["median"]["songs"][name]["scores"].items():
             assert scores["SDR"] == pytest.approx(result["scores"][part]["SDR"], abs=1e-3)
     assert "scored 2 song(s) with no whole-song SDR" in resumed.summary["notes"][0]
+    assert "scored 2 song(s) with no SI-SDR" in resumed.summary["notes"][1]
+    assert resumed.summary["counts"]["percussive"]["SI_SDR"] == 1
 
 
 def test_a_version_1_checkpoint_goes_on_as_it_did(tmp_path):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .api.audio import load, save
     from .api.dataset import StemDataset
     from .api.long_audio import separate_in_chunks
-    from .api.metrics import bss_eval, museval_sdr
+    from .api.metrics import bss_eval, museval_sdr, si_sdr
     from .api.onnx_export import export_onnx
     from .bss.array.layer import ArrayHPSS
     from .bss.auxiva import AuxIVA
@@ -77,6 +77,7 @@ __all__ = [
     "museval_sdr",
     "save",
     "separate_in_chunks",
+    "si_sdr",
     "use_kernels",
     "wrap",
 ]
@@ -115,6 +116,7 @@ _HOMES = _NEED_ONLY_TORCH | {
     "export_onnx": ".api.onnx_export",
     "load": ".api.audio",
     "museval_sdr": ".api.metrics",
+    "si_sdr": ".api.metrics",
     "save": ".api.audio",
     "separate_in_chunks": ".api.long_audio",
     "wrap": ".models.wrapping",

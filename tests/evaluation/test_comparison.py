@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 from markdown_it import MarkdownIt
 
-from torch_hpss.evaluation.comparison import chance_of, compare, verdict
+from torch_hpss.evaluation.comparison import chance_of, compare, holm, verdict
 from torch_hpss.formats.tables import Table, latex, markdown
 
 
@@ -69,3 +69,12 @@ def test_latex_keeps_names_as_text():
     assert lines[3] == r"a\_b & dB \\"
     assert lines[5] == r"{[}50\%{]} \& \$x\textasciicircum{}2\$ \#\{\textasciitilde{}\} & $-1.00$ \\"
     assert lines[6] == r"\textbackslash{}input-{}-\textless{} & -- \\"
+
+
+def test_holms_correction_is_the_step_down_rule_and_decides_the_verdict():
+    chances = np.random.default_rng(0).uniform(0, 0.3, 9).tolist()
+    ranked = sorted(chances)
+    expected = [min(1, max((9 - j) * ranked[j] for j in range(ranked.index(p) + 1))) for p in chances]
+    assert holm(chances) == pytest.approx(expected)
+    rows = compare({name: songs([n * (1 + 0.1 * k) for k in range(6)]) for n, name in enumerate("abc")}, "SDR")
+    assert [(row["p"], row["p_holm"], row["is_clear"]) for row in rows] == [(2 / 64, 6 / 64, False)] * 3

@@ -149,7 +149,7 @@ def test_a_row_says_how_many_songs_it_stands_for(cli, tmp_path):
     rows = cli("evaluate", tmp_path / "songs", "-o", tmp_path / "out", *flags)[1].strip().splitlines()[-4:]
     assert [row.split("  ")[1].strip() for row in rows[:2]] == ["filter", "theirs"]
     assert ["1 of 3 songs" in row for row in rows] == [False, True, False, False]
-    assert "<td>1 of 3 songs</td>" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "<small>1 of 3 songs</small>" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
     (tmp_path / "songs/a/onsets.txt").write_text("0.1 KD\n")
     flags = ["--include", "mixture.*", "--annotations", tmp_path / "songs"]
     assert "pooled, 1 of 3 songs" in cli("drums", tmp_path / "songs", "-o", tmp_path / "hits", *flags)[1]

@@ -267,7 +267,7 @@ def test_a_comparison_is_printed_reported_and_written_while_there_are_two_method
     )
     for text in (printed, (out / "report.html").read_text(), (out / "comparison.md").read_text()):
         assert all(words in text for words in ("too few songs to tell them apart", f"{gap:.2f}", "museval SDR"))
-    assert r"whole-song SDR & =a\_b" in (out / "table.tex").read_text()
+    assert "\n" + r"=a\_b & $" in (out / "table.tex").read_text()
     cli("evaluate", *flags)
     assert (out / "comparison.csv").read_text().count("\n") == 1
 

@@ -53,9 +53,9 @@ def test_a_run_writes_its_tables_and_keeps_names_as_text(cli, tmp_path):
         f"'{names[0]}",
         names[1],
     }
-    assert "<script" not in page
-    assert (page.count("<audio"), page.count('src="'), page.count('src="data:')) == (12, 15, 15)
-    assert all(text in page for text in ("true percussive", "no separation at all", "the method music, with its"))
+    assert page.count("<script") == page.count("</script>") == 2  # the player's songs, and its code
+    assert (page.count("data:audio/flac"), page.count('src="'), page.count('src="data:')) == (12, 2, 2)
+    assert all(text in page for text in ('"truth"', "no separation at all", "the method music, with its"))
     assert "scored 2 songs; results in" in said
     assert jobs.evaluate(tmp_path / "songs", out, methods=["two-stage", "music"]).done == 0
 

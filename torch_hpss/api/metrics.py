@@ -66,6 +66,43 @@ def museval_sdr(
     return scores[0] if isinstance(estimate, Tensor) else scores
 
 
+def si_sdr(
+    estimates: Tensor, references: Tensor, *, zero_mean: bool = False, lengths: Tensor | list[int] | None = None
+) -> Tensor:
+    """The scale-invariant signal-to-distortion ratio in dB, as torchmetrics gives it. Gradients flow.
+
+    As there, the dtype's epsilon is added to each energy. So silence gives a finite value, which means nothing.
+
+    Args:
+        estimates: (..., time). Each channel gets its own score.
+        references: The true signals, of the same shape.
+        zero_mean: Take each signal's mean out first.
+        lengths: Where each item of a padded batch ends, in samples.
+
+    Returns:
+        (...), in float32 for half-precision input.
+
+    Examples:
+        >>> import torch, torch_hpss
+        >>> truth = torch.randn(3, 16000)
+        >>> torch_hpss.si_sdr(0.5 * (truth + 0.1 * torch.randn(3, 16000)), truth).round()
+        tensor([20., 20., 20.])
+    """
+    for name, x in (("estimates", estimates), ("references", references)):
+        checks.check_tensor(name, x, ("time",))
+    _check_alike(references, estimates)
+    ends = checks.item_lengths(lengths, references)
+    found, true = drop_padding(widen(torch.stack([estimates, references])), ends)
+    if zero_mean:
+        found, true = (
+            drop_padding(x - x.sum(-1, True) / (x.shape[-1] if ends is None else ends.clamp_min(1)), ends)
+            for x in (found, true)
+        )
+    tiny = torch.finfo(true.dtype).eps
+    target = true * ((found * true).sum(-1, True) + tiny) / (true.square().sum(-1, True) + tiny)
+    return 10 * torch.log10((target.square().sum(-1) + tiny) / ((target - found).square().sum(-1) + tiny))
+
+
 class Measures(NamedTuple):
     """The four ratios of BSS Eval, in dB."""
 
@@ -131,11 +168,15 @@ def _check_sources(references: Tensor, estimates: Tensor) -> None:
         checks.check_tensor(name, x, ("source", "channel", "time"))
         if x.numel() and x.is_cpu and has_values(x) and not torch.stack(x.aminmax()).isfinite().all():
             raise HPSSError(f"{name} holds NaN or infinite samples")
-    if references.shape != estimates.shape or references.device != estimates.device:
-        found = " and ".join(f"{tuple(x.shape)} on {x.device}" for x in (references, estimates))
-        raise HPSSError(f"references and estimates must have one shape and device, got {found}")
+    _check_alike(references, estimates)
     if not 0 < references.shape[-3] * references.shape[-2] <= _MOST_ROWS:
         raise HPSSError(
             f"references of shape {tuple(references.shape)} must be (..., source, channel, time), with 1 to "
             f"{_MOST_ROWS} channels in all sources together; museval's (source, time, channel) needs `.mT`"
         )
+
+
+def _check_alike(references: Tensor, estimates: Tensor) -> None:
+    if references.shape != estimates.shape or references.device != estimates.device:
+        found = " and ".join(f"{tuple(x.shape)} on {x.device}" for x in (references, estimates))
+        raise HPSSError(f"references and estimates must have one shape and device, got {found}")

@@ -12,4 +12,4 @@ def demo(out: Out, overwrite: Overwrite = False) -> None:
         scores = run(out, overwrite=overwrite)
     rows = ([label, parts["harmonic"]["SDR"], parts["percussive"]["SDR"]] for label, parts in scores.items())
     print_table("SDR in dB on the demo song", ["method", "harmonic", "percussive"], rows)
-    say(f"Listen to mixture.wav, harmonic.wav and percussive.wav in {out}, and look at spectrograms.png.")
+    say(f"To listen, open {out / 'index.html'} in a browser. The stems lie beside it.")

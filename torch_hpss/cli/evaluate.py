@@ -7,6 +7,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from .. import jobs
+from ..formats.tables import cell_text
+from ..runs.outcome import UsageError
 from . import console
 
 _ROOM_HELP = "Mix through a room: 'simulated', or give it twice, with the harmonic source's response and the drums'."
@@ -27,6 +29,14 @@ def evaluate(
     museval: Annotated[bool, Option("--museval", help="Add them from museval itself, which is far slower.")] = False,
     stems: Annotated[bool, Option("--stems", help="Score each stem by its name, and the accompaniment.")] = False,
     align: Annotated[bool, Option("--align", help="Take out the lag of estimates that are late or early.")] = False,
+    bands: Annotated[bool, Option("--bands", help="Add SDR by band, and what leaks into silent parts.")] = False,
+    metric: Annotated[
+        list[str] | None,
+        Option(metavar="[NAME=]MODULE:FUNCTION", help="Add your own f(estimate, reference, sample_rate). Repeatable."),
+    ] = None,
+    listen: Annotated[
+        list[str] | None, Option(metavar="SONG", help="A song for the report to play. Repeatable.")
+    ] = None,
     room: Annotated[list[str] | None, Option(metavar="FILE", help=_ROOM_HELP)] = None,
     device: console.Device = None,
     readers: console.Readers = None,
@@ -48,6 +58,9 @@ def evaluate(
             museval=museval or None,
             stems=stems or None,
             align=align or None,
+            bands=bands or None,
+            metrics=_named(metric) if metric else None,
+            listen=listen or None,
             room=room,
             device=device,
             readers=readers,
@@ -65,11 +78,21 @@ def evaluate(
             counts += f", with {'some' if outcome.done else 'all'} scores kept from an earlier run"
         if outcome.failures:
             counts += f", {len(outcome.failures)} failed"
+    if outcome.summary:
+        console.say(f"to read the report and listen, open {out / 'report.html'}")
     console.finish(outcome, out, counts)
+
+
+def _named(metrics: list[str]) -> dict[str, str]:
+    named = console.assignments("--metric", [x if "=" in x else f"{x.rpartition(':')[2]}={x}" for x in metrics])
+    if len(named) < len(metrics):
+        raise UsageError("two metrics have one name; give each its own, as in --metric NAME=MODULE:FUNCTION")
+    return named
 
 
 def _print(summary: dict[str, Any]) -> None:
     from ..evaluation import tables
+    from ..evaluation.bands import BANDS
     from ..evaluation.scores import IDEAL, SCALED
     from ..evaluation.summary import shortfall, songs_behind
 
@@ -88,16 +111,23 @@ def _print(summary: dict[str, Any]) -> None:
     _say_files(summary)
 
     def overall(label: str, metric: str) -> list[Any]:
-        figures = zip(cells(methods[label], parts, metric), (shortfall(summary, label, part, metric) for part in parts))
-        shown = [f"{x:.2f} ({songs})" if songs else x for x, songs in figures]
+        figures = (tables.figure(summary, label, methods[label]["scores"], part, metric) for part in parts)
+        fewer = (shortfall(summary, label, part, metric) for part in parts)
+        shown = [f"{cell_text(x)} ({songs})" if songs else x for x, songs in zip(figures, fewer)]
         return [label, *shown, songs_behind(summary, label, metric)]
 
     def print_overall(metric: str) -> None:
         rows = (overall(label, metric) for label in methods)
         console.print_table(tables.definition(summary, metric), ["method", *parts, "scored on"], rows)
 
-    for metric in tables.metrics(summary)[1:]:
+    bands = [metric for metric in tables.metrics(summary) if metric in BANDS]
+    for metric in (metric for metric in tables.metrics(summary)[1:] if metric not in bands):
         print_overall(metric)
+    for part in parts if bands else ():
+        rows = ([k, *(tables.figure(summary, k, m["scores"], part, x) for x in bands)] for k, m in methods.items())
+        console.print_table(
+            f"{part}: {tables.definition(summary, bands[0])}", ["method", *map(BANDS.__getitem__, bands)], rows
+        )
     if (comparison := tables.comparison(summary)).rows:
         console.print_table(*comparison, names=3)
     print_overall(main)  # last, where it stays in view

@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import shlex
 import sys
 from collections.abc import Callable
 from functools import cache, wraps
@@ -13,6 +14,7 @@ import typer
 from .. import __version__
 from ..host.errors import HPSSError
 from ..host.slow_steps import listening, slow_step
+from ..runs.invocation import COMMAND
 from ..runs.outcome import FILE_TOO_LARGE, UsageError, is_disk_full
 from .console import say
 from .demo import demo
@@ -77,6 +79,7 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):  # a song's name must not stop a table on a narrow encoding
         sys.stdout.reconfigure(errors="backslashreplace")
+    typed = COMMAND.set(shlex.join(["torch-hpss", *(sys.argv[1:] if arguments is None else arguments)]))
     try:
         app(arguments, prog_name="torch-hpss")
     except HPSSError as error:
@@ -86,3 +89,5 @@ def main(arguments: list[str] | None = None) -> None:
         full, cause = is_disk_full(error), FILE_TOO_LARGE if error.errno == errno.EFBIG else error
         say("error: the disk is full; make room and run the same command to go on" if full else f"error: {cause}")
         sys.exit(1)
+    finally:
+        COMMAND.reset(typed)

@@ -32,6 +32,7 @@ def separate(
     ] = None,
     pack: console.Pack = None,
     audio: console.Audio = None,
+    page: Annotated[bool, Option("--page", help="Also write OUT/index.html, which plays the stems.")] = False,
     include: console.Include = None,
     device: console.Device = None,
     readers: console.Readers = None,
@@ -60,6 +61,7 @@ def separate(
             remix_db=remix_db,
             pack=pack,
             audio=audio,
+            page=page,
             include=include,
             device=device,
             readers=readers,
@@ -67,4 +69,6 @@ def separate(
             overwrite=overwrite,
             progress=progress,
         )
+    if page and (out / "index.html").exists() and console.speaks_for_all():
+        console.say(f"to listen, open {out / 'index.html'}")
     console.finish(outcome, out)

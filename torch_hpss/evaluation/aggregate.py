@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .scores import WHOLE_SONG
+from .bss_eval import METRICS
 
 Scores = Mapping[str, Mapping[str, float | None]]
 
@@ -23,7 +23,7 @@ def centre(values: Sequence[float], statistic: str) -> tuple[float, list[float] 
 def aggregate(songs: Sequence[Scores], statistic: str) -> dict[str, Any]:
     """`scores`, `intervals` and `counts`, each by part and metric, over the songs that have a score.
 
-    Whole-song SDR is always a mean, as in the challenge that it comes from.
+    The `statistic` is for the measures of BSS Eval. All others are means.
     """
     gathered: dict[str, dict[str, list[float]]] = {}
     for song in songs:
@@ -34,7 +34,11 @@ def aggregate(songs: Sequence[Scores], statistic: str) -> dict[str, Any]:
     for part, columns in gathered.items():
         for metric, values in columns.items():
             figures = (
-                *(centre(values, "mean" if metric == WHOLE_SONG else statistic) if values else (None, None)),
+                *(
+                    centre(values, statistic if metric in ("SDR", "SDRi", *METRICS) else "mean")
+                    if values
+                    else (None, None)
+                ),
                 len(values),
             )
             for table, figure in zip(result.values(), figures):

@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 import torch
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..ops.levels import energy
 from ..ops.stft import STFT, window_size
 
+_STYLES = ("-", "--", ":")
 _DRUM_MARKS = {
     "kick": (70, "o", "#4dd2ff"),
     "tom": (160, "D", "#b9a5ff"),
@@ -31,6 +33,15 @@ def png(figure: Figure) -> bytes:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format="png", dpi=90, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def pdf(figure: Figure) -> bytes:
+    """With TrueType fonts, since publishers refuse Matplotlib's default kind. It has no date, so runs compare equal."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42}):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="pdf", metadata={"CreationDate": None})
     return buffer.getvalue()
 
 
@@ -80,8 +91,22 @@ def box_plots(values: Mapping[str, Mapping[str, Sequence[float]]], metric: str) 
     for plot, (part, songs) in zip(figure.subplots(1, len(values), sharey=True, squeeze=False)[0], values.items()):
         plot.boxplot([songs.get(method, []) for method in methods], orientation="horizontal", widths=0.6)
         plot.set_yticks(range(1, len(methods) + 1), [_plain(method) for method in methods])
-        plot.set(title=part, xlabel=f"{metric} (dB)", ylim=(len(methods) + 0.6, 0.4))
+        plot.set(title=_plain(part), xlabel=f"{metric} (dB)", ylim=(len(methods) + 0.6, 0.4))
         plot.grid(axis="x", alpha=0.3)
+    return figure
+
+
+def by_band(values: Mapping[str, Mapping[str, Sequence[float | None]]], bands: Sequence[str]) -> Figure:
+    """One panel a part and one line a method, from `values[part][method]`, which has a score for each band."""
+    figure = Figure((10, 4), layout="constrained")
+    for plot, (part, rows) in zip(figure.subplots(1, len(values), sharey=True, squeeze=False)[0], values.items()):
+        lines = [[math.nan if x is None else x for x in scores] for scores in rows.values()]
+        drawn = [plot.plot(line, _STYLES[i // 10 % 3], marker="osD^v"[i % 5])[0] for i, line in enumerate(lines)]
+        plot.set_xticks(range(len(bands)), bands, rotation=35, ha="right")
+        plot.set(title=_plain(part), ylabel="SDR (dB)")
+        plot.label_outer()
+        plot.grid(alpha=0.3)
+    figure.legend(drawn, [_plain(name) for name in rows], loc="outside right upper", fontsize=9)
     return figure
 
 
@@ -89,8 +114,7 @@ def curves(lines: Mapping[str, Sequence[Sequence[float]]], xlabel: str, ylabel: 
     """One line for each list of [x, y] points."""
     figure = Figure((10, 4.5), layout="constrained")
     plot = figure.subplots()
-    styles = ("-", "--", ":")
-    drawn = [plot.plot(*zip(*points), styles[i // 10 % 3])[0] for i, points in enumerate(lines.values())]
+    drawn = [plot.plot(*zip(*points), _STYLES[i // 10 % 3])[0] for i, points in enumerate(lines.values())]
     plot.set(xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
     plot.grid(alpha=0.3)
     figure.legend(drawn, [_plain(name) for name in lines], loc="outside right upper", fontsize=8)

@@ -1,22 +1,19 @@
 """An evaluation's summary as pictures and one self-contained page."""
 
-import base64
-import io
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from importlib import resources
 from typing import Any, NamedTuple
 
-import jinja2
-import numpy as np
-import soundfile
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..formats.tables import cell_text
-from . import plots, tables
+from ..listening import pages
+from . import paper, plots, tables
+from .bands import BANDS
 from .scores import IDEAL, SCALED
-from .summary import shortfall, songs_behind
+from .summary import songs_behind
 
 _REFERENCE_ROWS = {
     SCALED: "no separation at all, only a fixed share of the mixture for each part. Any method should beat it.",
@@ -27,7 +24,10 @@ _REFERENCE_ROWS = {
 class Example(NamedTuple):
     title: str
     rate: int
-    signals: dict[str, Tensor]
+    mixture: Tensor
+    truth: dict[str, Tensor]
+    estimates: dict[str, dict[str, Tensor]]
+    """By method and part."""
 
 
 def song_values(method: Mapping[str, Any], part: str, metric: str) -> dict[str, float]:
@@ -36,35 +36,45 @@ def song_values(method: Mapping[str, Any], part: str, metric: str) -> dict[str, 
     return {name: value for name, value in values.items() if value is not None}
 
 
-def pictures(summary: Mapping[str, Any]) -> dict[str, bytes]:
-    """PNG files by name: the box plots, and whichever curves were recorded."""
+def pictures(summary: Mapping[str, Any], examples: Sequence[Example]) -> dict[str, bytes]:
+    """PNG and PDF files by name: the box plots, whichever curves were recorded, and the first example."""
     methods = {f"{label}\n{songs_behind(summary, label)}": method for label, method in summary["methods"].items()}
     metric, figures = summary["metric"], {}
     if parts := [part for part, name in tables.columns(summary) if name == metric]:
         values = {part: {k: list(song_values(m, part, metric).values()) for k, m in methods.items()} for part in parts}
-        figures["scores.png"] = plots.box_plots(values, tables.metric_name(summary, metric))
+        figures["scores"] = plots.box_plots(values, tables.metric_name(summary, metric))
     if lines := {label: method["convergence"] for label, method in methods.items() if method.get("convergence")}:
-        figures["convergence.png"] = plots.curves(lines, "iteration", "mean SDR improvement (dB)")
+        figures["convergence"] = plots.curves(lines, "iteration", "mean SDR improvement (dB)")
     if objective := summary.get("objective"):
         least = min(value for curve in objective.values() for _, value in curve)
         lines = {f"range {k}": [[t, v - least] for t, v in curve if v > least] for k, curve in objective.items()}
-        figures["objective.png"] = plots.curves({k: v for k, v in lines.items() if v}, "seconds", "J - min J", log=True)
-    return {name: plots.png(figure) for name, figure in figures.items()}
+        figures["objective"] = plots.curves({k: v for k, v in lines.items() if v}, "seconds", "J - min J", log=True)
+    if bands := [metric for metric in tables.metrics(summary) if metric in BANDS]:
+        scores = {
+            part: {
+                k: [tables.figure(summary, k, m["scores"], part, x) for x in bands]
+                for k, m in summary["methods"].items()
+            }
+            for part in tables.parts(summary)
+        }
+        figures["bands"] = plots.by_band(scores, [BANDS[band] for band in bands])
+    if examples:
+        figures["spectrograms"] = _with_its_error(examples[0])
+    return {
+        f"{name}.{save.__name__}": save(figure) for name, figure in figures.items() for save in (plots.png, plots.pdf)
+    }
 
 
-def _inline(data: bytes, kind: str) -> str:
-    return f"data:{kind};base64,{base64.b64encode(data).decode()}"
-
-
-def _rendered(example: Example) -> dict[str, Any]:
-    peak = max(1.0, *(float(x.abs().max()) for x in example.signals.values()))
-    players = {}
-    for name, samples in example.signals.items():
-        buffer = io.BytesIO()
-        soundfile.write(buffer, np.asarray(samples[:2].T / peak), example.rate, "PCM_16", format="WAV")
-        players[name] = _inline(buffer.getvalue(), "audio/wav")
-    picture = _inline(plots.png(plots.spectrograms(example.signals, example.rate)), "image/png")
-    return {"title": example.title, "picture": picture, "players": players}
+def _with_its_error(example: Example) -> Figure:
+    """Of the first method's drums. Where two parts make the mixture, the other's error is the same."""
+    label, estimates = next(iter(example.estimates.items()))
+    part = next((name for name in ("percussive", "drums") if name in estimates), next(iter(estimates)))
+    panels = {f"mixture. {example.title}": example.mixture, f"true {part}": example.truth[part]}
+    panels |= {
+        f"{label}: {part}": estimates[part],
+        "error: the estimate less the truth": estimates[part] - example.truth[part],
+    }
+    return plots.spectrograms(panels, example.rate)
 
 
 def _listed(settings: Mapping[str, Any]) -> str:
@@ -83,21 +93,24 @@ def _describe(label: str, settings: Mapping[str, Any]) -> str:
     return f"the method {settings['method']}, with {options}{weights}."
 
 
-def html_report(summary: Mapping[str, Any], figures: Mapping[str, bytes], examples: list[Example]) -> str:
-    source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+def html_report(summary: Mapping[str, Any], figures: Mapping[str, bytes], examples: Sequence[Example]) -> str:
     shared = summary["methods"][SCALED]["settings"]
-    return jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+    songs = [pages.embedded(x.title, x.rate, [*x.estimates.items(), ("truth", x.truth)]) for x in examples]
+    return pages.template(str(__package__), "report.html").render(
         summary=summary,
         parts=tables.parts(summary),
         metrics={metric: tables.metric_name(summary, metric) for metric in tables.metrics(summary)},
-        definitions=tables.definitions(summary),
+        blocks=paper.blocks(summary),
+        caption=paper.caption(summary),
+        interval_text=paper.interval_text,
+        figure=partial(tables.figure, summary),
         comparison=tables.comparison(summary),
         cell_text=cell_text,
         describe=_describe,
+        listed=_listed,
         reference_rows=_REFERENCE_ROWS,
         songs_behind=partial(songs_behind, summary),
-        shortfall=partial(shortfall, summary),
         shared_settings=_listed({name: value for name, value in shared.items() if value is not None}),
-        figures={name: _inline(data, "image/png") for name, data in figures.items()},
-        examples=[_rendered(example) for example in examples],
+        figures={name[:-4]: pages.inline(data, "image/png") for name, data in figures.items() if name.endswith(".png")},
+        songs=pages.for_player(songs),
     )

@@ -17,7 +17,7 @@ from .sdr import Windows, filtered_sdr, whole_song_sdr, windowed_sdr
 
 PARTS = ("harmonic", "percussive")
 VERSION = 1
-WHOLE_SONG = "whole_song_SDR"
+WHOLE_SONG, SI_SDR = "whole_song_SDR", "SI_SDR"
 SCALED, IDEAL = "scaled mixture", "ideal mask"
 SHARES = (0.75, 0.25)
 """Of the two parts in the scaled mixture."""
@@ -44,14 +44,14 @@ def median_sdrs(references: Tensor, estimates: Tensor, window: int) -> list[floa
 class SongScores:
     windows: dict[str, dict[str, Tensor]] = field(default_factory=dict)
     """Part, then metric, to one value a window."""
-    whole: dict[str, float | None] = field(default_factory=dict)
-    """Each part's whole-song SDR."""
+    whole: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    """Part, then metric, to one value for the song."""
     notes: list[str] = field(default_factory=list)
 
     def figures(self) -> dict[str, dict[str, float | None]]:
         """By part and metric."""
         medians = {part: {name: _median(v) for name, v in metrics.items()} for part, metrics in self.windows.items()}
-        return {part: x | ({WHOLE_SONG: self.whole[part]} if part in self.whole else {}) for part, x in medians.items()}
+        return {part: x | self.whole.get(part, {}) for part, x in medians.items()}
 
     def museval_json(self, seconds: float) -> dict[str, Any]:
         """What museval's `EvalStore` and `MethodStore` load. They want all four metrics, and NaN for none."""
@@ -76,12 +76,12 @@ class SongScores:
             ratios = torch.where(sdr.isnan(), math.nan, ratios)
         for index, name in ((index, x.name) for index, x in enumerate(targets) if x.is_reported):
             self.windows[name] = {"SDR": sdr[index]} | ({} if ratios is None else dict(zip(METRICS, ratios[:, index])))
-            self.whole[name] = finite(float(whole_song_sdr(energies[:, index])))
+            self.whole[name] = {WHOLE_SONG: finite(float(whole_song_sdr(energies[:, index])))}
             if sdr[index].isinf().any() and not sdr[index].isfinite().any():
                 self.notes.append(f"no {name} score: the estimate equals the reference, so its SDR is infinite")
 
     def add_unscored(self, name: str, windows: int, reason: str) -> None:
-        self.windows[name], self.whole[name] = {"SDR": torch.full((windows,), math.nan)}, None
+        self.windows[name], self.whole[name] = {"SDR": torch.full((windows,), math.nan)}, {WHOLE_SONG: None}
         self.notes.append(f"no {name} score: {reason}")
 
     def add_room(self, references: Tensor, estimates: Tensor, mixture: Tensor) -> None:

@@ -77,6 +77,19 @@ def whole_song_sdr(energies: Tensor) -> Tensor:
     return torch.where(signal > 0, 10 * torch.log10((signal + 1e-7) / (error + 1e-7)), math.nan)
 
 
+def products(references: Tensor, estimates: Tensor) -> Tensor:
+    """(3, source), in float64: the energy of each reference, its product with its estimate, and that one's energy."""
+    pairs = ((x.double().flatten(), y.double().flatten()) for x, y in zip(references, estimates))
+    return torch.stack([torch.stack([x @ x, x @ y, y @ y]) for x, y in pairs], 1)
+
+
+def scale_invariant_sdr(sums: Tensor) -> Tensor:
+    """Le Roux's SI-SDR in dB from `products`; NaN if either signal is silent. Rounding limits it to 120 dB."""
+    reference, product, estimate = sums
+    explained = product.square() / (reference * estimate)
+    return 10 * torch.log10(explained.clamp_min(1e-12) / (1 - explained).clamp_min(1e-12))
+
+
 def filtered_sdr(references: Tensor, estimates: Tensor, taps: int = 512) -> Tensor:
     """BSS Eval v3's SDR in dB over (..., time): any `taps`-long filtering of the reference counts as signal."""
     size = 1 << (references.shape[-1] + taps).bit_length()

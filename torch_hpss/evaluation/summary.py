@@ -7,7 +7,7 @@ from typing import Any
 
 from .aggregate import aggregate, out_of
 from .comparison import compare
-from .scores import IDEAL, PARTS, SCALED, VERSION, WHOLE_SONG
+from .scores import IDEAL, PARTS, SCALED, SI_SDR, VERSION, WHOLE_SONG
 
 _MEASURES = {
     "SDR": ("median", "museval SDR in dB: the median over 1 s windows, then over songs."),
@@ -28,14 +28,18 @@ def summarise(
     of_stems: bool,
     song_count: int,
     notes: list[str],
+    own_metrics: Mapping[str, bool],
 ) -> dict[str, Any]:
     """`results` holds, for each row's label, the manifest's result for each song that was scored.
 
     `song_count` is how many songs there were, scored or not, and `notes` are about the dataset as a whole.
+    `own_metrics` says for each of the user's whether higher is better.
     """
     statistic, measure = _MEASURES[metric]
     methods = {label: _row(songs, statistic) | {"settings": settings[label]} for label, songs in results.items()}
     scores = {label: {name: x["scores"] for name, x in songs.items()} for label, songs in results.items()}
+    rivals = {label: x for label, x in scores.items() if label not in (SCALED, IDEAL)}
+    own_comparisons = [row for name, higher in own_metrics.items() for row in compare(rivals, name, 0.0, higher)]
     return {
         "format": "torch_hpss.summary",
         "version": VERSION,
@@ -48,9 +52,10 @@ def summarise(
         "stems": of_stems,
         "bss_eval": _engine(results, settings),
         "methods": methods,
-        "comparisons": compare({label: x for label, x in scores.items() if label not in (SCALED, IDEAL)}, metric),
+        "comparisons": compare(rivals, metric) + own_comparisons,
+        "own_metrics": {name: {"higher_is_better": higher} for name, higher in own_metrics.items()},
         "failures": failures,
-        "notes": notes + _dated(scores) if metric == "SDR" else notes,
+        "notes": notes + _dated(scores, metric),
     }
 
 
@@ -72,14 +77,15 @@ def _main_parts(summary: Mapping[str, Any], label: str) -> Iterable[str]:
     return list(summary["methods"][label]["scores"]) if summary["stems"] else PARTS
 
 
-def best_and_worst(summary: Mapping[str, Any], label: str) -> dict[str, tuple[str, float]]:
-    """Under "Best" and "Worst", a song of that row and its mean score. One song alone is only the best."""
+def ranked_songs(summary: Mapping[str, Any], label: str) -> dict[str, tuple[str, float]]:
+    """Under "Median", "Best" and "Worst", a song of that row and its mean score. No song comes twice."""
     songs, parts = summary["methods"][label]["songs"].items(), _main_parts(summary, label)
     means = _means(
         (name, song["scores"].get(part, {}).get(summary["metric"])) for name, song in songs for part in parts
     )
     ranked = sorted(means.items(), key=lambda pair: pair[1])
-    return {title: ranked[place] for title, place, least in (("Best", -1, 1), ("Worst", 0, 2)) if len(ranked) >= least}
+    places = (("Median", len(ranked) // 2, 3), ("Best", -1, 1), ("Worst", 0, 2))
+    return {title: ranked[place] for title, place, least in places if len(ranked) >= least}
 
 
 def _engine(results: Mapping[str, Mapping[str, Any]], settings: Mapping[str, Any]) -> str | None:
@@ -88,16 +94,23 @@ def _engine(results: Mapping[str, Mapping[str, Any]], settings: Mapping[str, Any
     return " and ".join(sorted({x.get("bss_eval", "museval") for songs in rows for x in songs.values()})) or None
 
 
-def _dated(scores: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """A note, if some results are from releases that had no whole-song SDR."""
-    songs = {name for row in scores.values() for name, x in row.items() if WHOLE_SONG not in next(iter(x.values()))}
-    note = f"an earlier release scored {len(songs)} song(s) with no whole-song SDR; to get it, score into a new folder"
-    return [note] if songs else []
+def _dated(scores: Mapping[str, Mapping[str, Any]], main: str) -> list[str]:
+    """Notes, if some results are from releases that lacked a score."""
+    notes = []
+    for metric, title in (({WHOLE_SONG: "whole-song SDR"} if main == "SDR" else {}) | {SI_SDR: "SI-SDR"}).items():
+        if songs := {
+            name for row in scores.values() for name, x in row.items() if metric not in next(iter(x.values()))
+        }:
+            notes.append(
+                f"an earlier release scored {len(songs)} song(s) with no {title}; to get it, score into a new folder"
+            )
+    return notes
 
 
 def _row(songs: Mapping[str, Any], statistic: str) -> dict[str, Any]:
     results = songs.values()
-    return aggregate([result["scores"] for result in results], statistic) | {
+    scores = [{part: x | {SI_SDR: x.get(SI_SDR)} for part, x in result["scores"].items()} for result in results]
+    return aggregate(scores, statistic) | {
         "songs": {
             name: {"scores": result["scores"], "notes": result["notes"], "files": result.get("files", {})}
             for name, result in songs.items()

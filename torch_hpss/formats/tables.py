@@ -12,6 +12,10 @@ _LATEX = {
 }
 
 
+class Significant(float):
+    """A figure of any size, which is shown with three significant digits and not with two decimals."""
+
+
 class Table(NamedTuple):
     title: str
     header: Sequence[str]
@@ -28,30 +32,33 @@ def spelled_out(text: str) -> str:
 
 
 def cell_text(value: object) -> str:
+    if isinstance(value, Significant) and abs(value) < 10:
+        return f"{value:#.3g}"
     return "-" if value is None else f"{value:.2f}" if isinstance(value, float) else spelled_out(str(value))
 
 
-def markdown(table: Table) -> str:
-    def escaped(value: object) -> str:
-        if not isinstance(value, str):
-            return cell_text(value)
-        text = cell_text(value).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-        return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", text)
+def markdown_text(value: object) -> str:
+    if not isinstance(value, str):
+        return cell_text(value)
+    text = cell_text(value).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", text)
 
+
+def latex_text(value: object) -> str:
+    if isinstance(value, float | int):
+        return f"${cell_text(value)}$"
+    return "--" if value is None else re.sub("-(?=-)", "-{}", "".join(_LATEX.get(x, x) for x in cell_text(value)))
+
+
+def markdown(table: Table) -> str:
     rule = ["---" if table.is_text(column) else "---:" for column in range(len(table.header))]
-    lines = [map(escaped, table.header), rule, *(map(escaped, row) for row in table.rows)]
-    return f"{escaped(table.title)}\n\n" + "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+    lines = [map(markdown_text, table.header), rule, *(map(markdown_text, row) for row in table.rows)]
+    return f"{markdown_text(table.title)}\n\n" + "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
 def latex(table: Table) -> str:
     """A `tabular` that needs no package, with the title as a comment."""
-
-    def escaped(value: object) -> str:
-        if isinstance(value, float | int):
-            return f"${cell_text(value)}$"
-        return "--" if value is None else re.sub("-(?=-)", "-{}", "".join(_LATEX.get(x, x) for x in cell_text(value)))
-
     columns = "".join("l" if table.is_text(column) else "r" for column in range(len(table.header)))
-    header, *rows = (" & ".join(map(escaped, row)) + r" \\" for row in (table.header, *table.rows))
+    header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in (table.header, *table.rows))
     lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
     return "\n".join([f"% {spelled_out(table.title)}", *lines, ""])

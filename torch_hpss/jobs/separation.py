@@ -1,6 +1,7 @@
 """`separate`: files, folders and shards to stems."""
 
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from ..audio.writing import FORMATS, write_stems
 from ..bss.checks import check_channels, lacks_direction
 from ..bss.spatial import SpatialSeparator
 from ..datasets.stem_names import label_of_name
+from ..formats.places import is_url
 from ..host.process import on_cpu_by_default
 from ..host.slow_steps import slow_step
 from ..ops.blocks import spans
@@ -27,7 +29,7 @@ from ..runs.courier import Parcel
 from ..runs.inputs import as_paths
 from ..runs.methods import DEFAULT_METHOD, Method, choose_method
 from ..runs.outcome import Outcome, PathLike, Progress, UsageError
-from ..runs.run import Run, open_run
+from ..runs.run import Run, open_run, output_place
 from ..runs.separators import ChunkedSeparator, excerpt, pieces_in, reach_of
 from ..runs.variants import Variant
 from ..runs.versions import keep_folders_version
@@ -57,6 +59,7 @@ def separate(
     remix_db: float | None = None,
     pack: str | None = None,
     audio: str | None = None,
+    page: bool = False,
     include: str | None = None,
     device: str | torch.device | None = None,
     readers: int | None = None,
@@ -83,6 +86,7 @@ def separate(
             With `-inf` it is left out.
         pack: "tar" or "parquet": put the results of loose files and zips into shards of that format.
         audio: For shards that hold several sounds for each clip: the column to take, or the member's extension.
+        page: Also write `index.html`, which plays the stems in a browser.
         include: In folders, take only names that match a pattern such as "mixture.*".
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
         readers, writers: Threads that read and that write. By default one of each for a core.
@@ -106,14 +110,22 @@ def separate(
     variant, paths = choose_method("separate", loaded, method, options, weights), as_paths(inputs)
     section = section.updated(only=_PARTS_OTHER_NAMES.get(label_of_name(section.only or "")), pack=pack, audio=audio)
     _check_outputs(section, variant)
+    if page and (section.pack or is_url(output_place(out))):
+        raise UsageError("page plays loose stems in a local folder, so it does not go with pack or with a URL")
     with open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run:
         notes = keep_folders_version(variant, run.ledger.entries_of("separate"))
         run.tracker.warn(*notes if run.team.rank == 0 else ())
         settings = variant.settings() | section.settings()
         with variant.running():
-            _Separating(run, variant, section).do(paths, include, section, settings)
-        run.conclude()
+            tasks = _Separating(run, variant, section).do(paths, include, section, settings)
+        run.conclude(tasks, partial(_write_page, run) if page else None, "drawing the page")
     return run.outcome
+
+
+def _write_page(run: Run) -> dict[str, Any]:
+    from .stem_page import write_page  # it loads Matplotlib, which takes a while
+
+    return write_page(run, _Separating.name)
 
 
 def _check_outputs(section: SeparateSection, variant: Variant) -> None:

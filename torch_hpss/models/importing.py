@@ -28,18 +28,34 @@ def working_folder_on_path() -> Iterator[None]:
         sys.path.pop(len(sys.path) - 1 - sys.path[::-1].index(folder))
 
 
-def import_layer(path: str, options: Mapping[str, Any]) -> Separator:
-    """`factory(**options)` for "package.module:factory". The working folder is searched after Python's own places."""
+def import_object(path: str) -> Any:
+    """What "package.module:name" names. The working folder is searched after Python's own places."""
     if not (found := re.fullmatch(r"(\w+(?:\.\w+)*):(\w+(?:\.\w+)*)", path)) or found[1].endswith(".py"):
         raise HPSSError(f"{path}: not an import path; for the function make in models/mine.py, give models.mine:make")
+    with _naming_errors(path):
+        return reduce(getattr, found[2].split("."), import_module(found[1]))
+
+
+def import_layer(path: str, options: Mapping[str, Any]) -> Separator:
+    """`factory(**options)` for "package.module:factory"."""
+    factory = import_object(path)
+    with _naming_errors(path):
+        layer = factory if isinstance(factory, nn.Module) and not options else factory(**options)
+    return checked_layer(layer, f"{path} gave")
+
+
+@contextmanager
+def _naming_errors(path: str) -> Iterator[None]:
     try:
         with working_folder_on_path():
-            factory: Any = reduce(getattr, found[2].split("."), import_module(found[1]))
-            layer = factory if isinstance(factory, nn.Module) and not options else factory(**options)
+            yield
     except Exception as error:
-        cause = str(error) if isinstance(error, HPSSError) else f"{type(error).__name__}: {error}"
-        raise HPSSError(f"{path}: {' '.join(cause.split())}") from error
-    return checked_layer(layer, f"{path} gave")
+        raise HPSSError(f"{path}: {describe_error(error)}") from error
+
+
+def describe_error(error: Exception) -> str:
+    """One from a user's code, on one line."""
+    return " ".join((str(error) if isinstance(error, HPSSError) else f"{type(error).__name__}: {error}").split())
 
 
 def checked_layer(layer: Any, origin: str) -> Separator:

@@ -143,6 +143,9 @@ class EvaluateSection(Section):
     museval: bool = False
     stems: bool = False
     align: bool = False
+    bands: bool = False
+    metrics: dict[str, str] = Field(default_factory=dict)
+    listen: list[str] = Field(default_factory=list)
     ideal_mask: bool = True
     energy_shares: bool = False
     objective: ObjectiveSection | None = None

@@ -17,7 +17,7 @@ from .ledger import Ledger, Task
 from .moves import has_moved_to
 from .stamps import stamp
 
-_RESERVED = (MANIFEST, STATE_FOLDER, "scores.json", "table.csv")
+_RESERVED = (MANIFEST, STATE_FOLDER, "scores.json", "table.csv", "index.html")
 _LONGEST_NAME = 255
 """In bytes, on the usual file systems."""
 

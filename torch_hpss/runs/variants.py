@@ -98,6 +98,12 @@ class Variant:
             options["version"] = options.get("version") or LATEST_LIVE_VERSION
         return settings
 
+    def versions(self) -> dict[str, int]:
+        """Of the shipped networks that it runs, by their classes' names."""
+        modules = [] if self.weights or self.own is not None else modules_reached(self._example())
+        ours = (module for module in modules if type(module).__module__.startswith("torch_hpss."))
+        return {type(module).__name__: version for module in ours if (version := getattr(module, "version", None))}
+
     @property
     def users_layers(self) -> list[Separator]:
         return [layer for layer in (self.own, *self.options.values()) if isinstance(layer, Separator)]

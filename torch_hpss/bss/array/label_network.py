@@ -16,6 +16,8 @@ _WIDTH, _DILATIONS = 40, (1, 2, 4, 8, 16, 1)
 class LabelNetwork(nn.Module):
     """Gated convolutions along frequency."""
 
+    version = VERSION
+
     def __init__(self) -> None:
         super().__init__()
         self.entry, self.exit = Linear(FEATURES, _WIDTH), Linear(_WIDTH, 2)

@@ -22,6 +22,7 @@ from ...runs.stamps import stamp
 from ...runs.variants import Variant
 from ...runs.versions import keep_folders_version
 from .modes import Mode
+from .own_metrics import settings_of
 
 
 class Candidate(NamedTuple):
@@ -63,9 +64,10 @@ def choose_candidates(
 ) -> list[Candidate]:
     """The methods, then the folders of estimates, then the reference rows. Estimates alone imply no method."""
     section = mode.section
-    shared = section.model_dump(mode="json", exclude={"subset", "ideal_mask", "objective"})
+    shared = section.model_dump(mode="json", exclude={"subset", "ideal_mask", "objective", "metrics", "listen"})
     # Earlier releases had none of these, and their scores must still count as done.
-    shared = {key: value for key, value in shared.items() if value or key not in ("museval", "stems", "align")}
+    shared = {key: value for key, value in shared.items() if value or key not in ("museval", "stems", "align", "bands")}
+    shared |= settings_of(mode.own_metrics)
     aligned = {"align": shared.pop("align")} if section.align else {}
     if section.align and not as_paths(estimates):
         raise UsageError("align has no effect without estimates")

@@ -9,35 +9,35 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from ... import __version__
 from ...datasets.estimates import Estimates
 from ...datasets.songs import Song, Survey, survey
-from ...evaluation import report, tables
+from ...evaluation import paper, report, tables
 from ...evaluation.convergence import objective_curve
 from ...evaluation.scores import SCALED
-from ...evaluation.summary import best_and_worst, summarise
+from ...evaluation.summary import summarise
 from ...formats.places import as_place, folder_names
 from ...formats.tables import latex, markdown
 from ...formats.text import write_csv
 from ...host.process import on_cpu_by_default
 from ...host.slow_steps import slow_step
+from ...ops.checks import HPSSError
 from ...runs.config import EvaluateSection, ObjectiveSection, load_config
 from ...runs.files import check_is_local
+from ...runs.invocation import invocation
 from ...runs.ledger import Task
 from ...runs.methods import Methods
 from ...runs.outcome import Outcome, PathLike, Progress, explain
 from ...runs.run import Run, open_run
 from ...runs.staging import publish
 from ...runs.variants import Variant
-from . import leftovers
+from . import examples, leftovers, own_metrics
 from .candidates import Candidate, choose_candidates
 from .modes import Mode, mode_of
 from .room import with_room
 from .scoring import Scorer
-from .trials import Block, Estimate, Report, Trial
-
-_EXAMPLE_SECONDS = 6
+from .trials import Block, Trial
 
 
 @on_cpu_by_default
@@ -55,6 +55,9 @@ def evaluate(
     museval: bool | None = None,
     stems: bool | None = None,
     align: bool | None = None,
+    bands: bool | None = None,
+    metrics: own_metrics.Metrics | None = None,
+    listen: str | Sequence[str] | None = None,
     room: str | Sequence[PathLike] | None = None,
     device: str | torch.device | None = None,
     readers: int | None = None,
@@ -80,6 +83,11 @@ def evaluate(
         stems: Score each stem by its name, and `accompaniment`, in place of the harmonic and the percussive part. That
             is for `estimates` and for models that were wrapped with their `sources`. Other methods give the drums.
         align: Take out the lag of estimates that are late or early, as MP3 files often are. Otherwise it is only noted.
+        bands: Add the SDR within each of six bands, and the level of what leaks into a part while it is silent.
+        metrics: Scores of your own: a dict from each name to a function `f(estimate, reference, sample_rate)`, or to
+            its import path "package.module:function". It gets one part of a whole song as two (channel, time)
+            tensors, and gives a number. Higher is better, unless `f.higher_is_better` is `False`.
+        listen: The songs that the report plays. By default the first method's median, best and worst.
         room: Mix the stems through a room first: "simulated", or two impulse response files, the harmonic source's and
             the drums'.
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
@@ -99,18 +107,22 @@ def evaluate(
         >>> summary["scores"]["harmonic"]["SDR"] > 5
         True
     """
-    loaded = load_config(config)
+    command, loaded = invocation(evaluate, locals()), load_config(config)
     section = loaded.evaluate.updated(subset=subset, bss_eval=bss_eval, museval=museval, stems=stems, align=align)
-    mode = mode_of(with_room(section.updated(bss_eval=section.museval or None), room))
+    section = section.updated(bands=bands, listen=[listen] if isinstance(listen, str) else listen)
+    own = own_metrics.choose_metrics(section.metrics if metrics is None else metrics)
+    mode = mode_of(with_room(section.updated(bss_eval=section.museval or None), room), own)
     candidates = choose_candidates(loaded, mode, methods, options, weights, estimates)
     check_is_local(Path(out))
     with slow_step("looking through the dataset"):
         found = survey(root := as_place(dataset), section.subset, by_name=mode.by_name)
+    examples.check_names(section.listen, found.songs)
     for folder in (source for _, source, _ in candidates if isinstance(source, Estimates)):
         folder.match([song.name for song in (*found.songs, *found.one_part)])
     with (
         open_run(out, device=device, overwrite=overwrite, progress=progress, readers=readers, writers=writers) as run,
         _running(candidates),
+        own_metrics.running(own),
     ):
         job = _Evaluating(run, found, candidates, mode)
         if run.team.rank == 0:
@@ -118,7 +130,7 @@ def evaluate(
         with run.pipeline() as pipeline:
             for song, values in pipeline.read(run.own_share(found.songs, job.tasks_of), job.read):
                 pipeline.write(partial(job.score, song), job.separate(values))
-        run.conclude(list(job.tasks.values()), partial(job.write_summary, folder_names(root, root)[0]))
+        run.conclude(list(job.tasks.values()), partial(job.write_summary, folder_names(root, root)[0], command))
     return run.outcome
 
 
@@ -138,13 +150,6 @@ def _pooling(found: Survey, section: EvaluateSection) -> list[str]:
     listed = " and ".join(f"{count} {subset}" for subset, count in sorted(counts.items(), reverse=True))
     usual = "test" if "test" in counts else "valid"
     return [f"the scores pool {listed} songs; for the usual figure, give --subset {usual}"]
-
-
-def _signals(block: Block, estimate: Estimate, about: Report) -> dict[str, Tensor]:
-    """What the report shows of a song: the mixture, each estimate, and the true parts that make the mixture."""
-    mixture, stems = block.mixture.trim(block.mixture.samples), block.true_stems()
-    found = {x.name: x.estimate.of(estimate, mixture) for group in about.groups for x in group if x.is_reported}
-    return {"mixture": mixture, **found, **{f"true {x.name}": x.reference.of(stems, mixture) for x in about.groups[0]}}
 
 
 class _Evaluating:
@@ -195,7 +200,7 @@ class _Evaluating:
                 seconds = self.mode.window_seconds(trial.parts)
                 stage.path(task.name).write_text(json.dumps(scores.museval_json(seconds)))
 
-    def write_summary(self, dataset: str) -> dict[str, Any]:
+    def write_summary(self, dataset: str, command: str) -> dict[str, Any]:
         ledger, failures = self.run.ledger, set()
         results: dict[str, dict[str, Any]] = {candidate.label: {} for candidate in self.candidates}
         for (song, label), task in self.tasks.items():
@@ -213,24 +218,29 @@ class _Evaluating:
             of_stems=self.mode.by_name,
             song_count=self.song_count,
             notes=self.notes,
+            own_metrics={metric.name: metric.higher_is_better for metric in self.mode.own_metrics},
         )
+        summary |= {"package_version": __version__, "torch_version": str(torch.__version__), "command": command}
+        for label, source, _ in self.candidates:
+            summary["methods"][label]["weights_versions"] = source.versions() if isinstance(source, Variant) else {}
         if not self.run.has_company():  # another run may be counting on its own songs' files
             leftovers.set_aside(ledger, self.tasks.values())
         if (objective := self.mode.section.objective) and results[SCALED]:
             summary["objective"] = self._objective(self.songs[next(iter(results[SCALED]))], objective)
-        pictures = report.pictures(summary)
-        page = report.html_report(summary, pictures, list(self._examples(summary)))
+        pictures = report.pictures(summary, heard := list(self._examples(summary)))
+        page, comparison = report.html_report(summary, pictures, heard), tables.comparison(summary)
         with publish(ledger, whole := Task("evaluate", "summary.json", "summary.json")) as stage:
-            stage.path("summary.json").write_text(json.dumps(summary, indent=1, allow_nan=False))
+            texts = {"table.md": paper.markdown(summary), "table.tex": paper.latex(summary), "report.html": page}
+            texts["summary.json"], overall = json.dumps(summary, indent=1, allow_nan=False), tables.overall(summary)
             write_csv(stage.path("scores.csv"), tables.CSV_HEADER, tables.csv_rows(summary))
-            for name, table in (("table", tables.overall(summary)), ("comparison", tables.comparison(summary))):
-                if table.rows or f"{name}.csv" in ledger.entry(whole)["owned"]:  # an earlier run's must not stay
-                    write_csv(stage.path(f"{name}.csv"), table.header, table.rows)
-                    stage.path(f"{name}.md").write_text(markdown(table), encoding="utf-8")
-                    stage.path(f"{name}.tex").write_text(latex(table), encoding="utf-8")
-            for name, data in pictures.items():
+            write_csv(stage.path("table.csv"), overall.header, overall.rows)
+            if comparison.rows or "comparison.csv" in ledger.entry(whole)["owned"]:  # an earlier run's must not stay
+                write_csv(stage.path("comparison.csv"), comparison.header, comparison.rows)
+                texts |= {"comparison.md": markdown(comparison), "comparison.tex": latex(comparison)}
+            for name, data in (pictures | {k: text.encode(errors="replace") for k, text in texts.items()}).items():
                 stage.path(name).write_bytes(data)
-            stage.path("report.html").write_text(page, encoding="utf-8", errors="replace")
+        if stale := [x for x in ledger.entry(whole)["owned"] if x not in stage.names and (ledger.out / x).exists()]:
+            self.run.tracker.warn(f"{', '.join(stale)} in {ledger.out}: left by an earlier run, with other settings")
         return summary
 
     def _waiting(self, song: Song) -> list[Candidate]:
@@ -246,17 +256,11 @@ class _Evaluating:
         return {str(reach): objective_curve(signal, reach, **options) for reach in objective.ranges}
 
     def _examples(self, summary: Mapping[str, Any]) -> Iterator[report.Example]:
-        """The middle of the first candidate's best and worst songs."""
-        candidate = self.candidates[0]
-        for title, (name, score) in best_and_worst(summary, candidate.label).items():
+        for name, title in examples.titles(summary, self.mode.section.listen).items():
+            scored = [x for x in self.candidates if x.source and name in summary["methods"][x.label]["songs"]]
             try:
-                trial = self._trial(self.songs[name], [candidate])
-                size = min(trial.length, _EXAMPLE_SECONDS * trial.rate)
-                (block,) = trial.separate(trial.read([slice((trial.length - size) // 2, (trial.length + size) // 2)]))
-                signals = _signals(block, block.estimate(candidate), trial.reports[candidate.label])
+                if not scored:
+                    raise HPSSError("no method was scored on it")
+                yield examples.example(title, self.songs[name], scored, self.mode, self.run.capacity)
             except Exception as error:  # the scores are worth having without it
                 self.run.tracker.warn(f"the report has no example of {explain(name, error)}")
-            else:
-                yield report.Example(
-                    f"{title} song for {candidate.label}: {name} ({score:.2f} dB)", trial.rate, signals
-                )

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...audio.sources import Source
 from ...bss.demixing import Demixing
 from ...bss.spatial import Callback, SpatialSeparator
 from ...datasets.parts import Parts
@@ -17,9 +18,12 @@ from ...evaluation.sdr import filtered_sdr
 from ...models.wrapping import by_source
 from ...ops.layer import Separator
 from ...runs.config import EvaluateSection, RoomSection
+from ...runs.devices import Capacity
 from ...runs.outcome import UsageError
 from ...runs.variants import Variant
+from .extras import Bands, Extra, Own, ScaleInvariant
 from .measures import BssEval, Museval, Sdr, SdrImprovement
+from .own_metrics import OwnMetric
 from .room import Room
 
 Labels = Sequence[str | None]
@@ -34,6 +38,9 @@ class Mode:
     by_name = False
     """Whether a dataset's stems keep their own names."""
     metric = "SDR"
+    channels = slice(None)
+    """Those that the `extras` score."""
+    own_metrics: Sequence[OwnMetric] = ()
 
     def __init__(self, section: EvaluateSection) -> None:
         self.section = section
@@ -41,6 +48,11 @@ class Mode:
 
     def open(self, song: Song) -> Parts:
         return song.open(self.section.sample_rate, by_name=self.by_name)
+
+    def extras(self, mixture: Source, capacity: Capacity) -> list[Extra]:
+        """For one group of targets."""
+        bands = [Bands(mixture.rate, mixture.length, capacity)] if self.section.bands else []
+        return [ScaleInvariant(capacity), *bands, *([Own(self.own_metrics, mixture.rate)] if self.own_metrics else [])]
 
     def files(self, parts: Parts) -> dict[str, list[str]]:
         """Those that made each target."""
@@ -114,7 +126,7 @@ class ByStems(Mode):
 class InRoom(Mode):
     """Its measure takes the whole recording as one window."""
 
-    metric = "SDRi"
+    metric, channels = "SDRi", slice(1)
 
     def __init__(self, section: EvaluateSection, room: RoomSection) -> None:
         self.section, self.measure, self._room = section, SdrImprovement, Room(room)
@@ -142,9 +154,11 @@ class InRoom(Mode):
         return record
 
 
-def mode_of(section: EvaluateSection) -> Mode:
+def mode_of(section: EvaluateSection, own_metrics: Sequence[OwnMetric]) -> Mode:
     if section.room and (section.bss_eval or section.sample_rate or section.stems):
         raise UsageError("bss_eval, sample_rate and stems have no effect in a room, which has its own measure and rate")
     if section.stems and section.energy_shares:
         raise UsageError("energy_shares is of the percussive part, so it has no effect with stems")
-    return InRoom(section, section.room) if section.room else ByStems(section) if section.stems else Mode(section)
+    mode = InRoom(section, section.room) if section.room else ByStems(section) if section.stems else Mode(section)
+    mode.own_metrics = own_metrics
+    return mode

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import product
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ class Scorer:
         self._candidate, self._trial, self._mode = candidate, trial, trial.mode
         self._report = trial.reports[candidate.label]
         self._groups = [self._mode.measure(group, trial.parts.mixture, trial.capacity) for group in self._report.groups]
+        self._extras = [self._mode.extras(trial.parts.mixture, trial.capacity) for _ in self._groups]
         self._spools: dict[str, Spool] = {}
         """A method's estimates, which wait in temporary files for the second pass."""
         self._overlaps: Tensor | None = None
@@ -36,8 +38,10 @@ class Scorer:
             with self._keeping_errors():
                 estimates = block.estimate(self._candidate)
                 signals = self._signals(block, estimates)
-                for scorer, pair in zip(self._groups, signals):
+                for scorer, extras, pair in zip(self._groups, self._extras, signals):
                     scorer.add(*pair)
+                    for extra in extras:
+                        extra.add(*(x[:, self._mode.channels] for x in pair))
                 if self._mode.section.energy_shares:
                     overlaps = stem_overlaps(torch.stack(list(block.true_stems().values())), signals[0][1])
                     self._overlaps = overlaps if self._overlaps is None else self._overlaps + overlaps
@@ -57,8 +61,11 @@ class Scorer:
         if self._error:
             raise self._error
         scores = SongScores(notes=self._report.notes)
-        for scorer in self._groups:
+        for scorer, extras in zip(self._groups, self._extras):
             scorer.finish(scores, self._mode.scored)
+            for extra, (index, target) in product(extras, enumerate(scorer.group)):
+                if target.is_reported:
+                    scores.whole.setdefault(target.name, {}).update(extra.figures(index))
         result: dict[str, Any] = {"scores": scores.figures(), "notes": scores.notes, "files": self._report.files}
         if engine := self._mode.measure.engine:
             result["bss_eval"] = engine
