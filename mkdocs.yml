@@ -28,7 +28,7 @@ validation: { omitted_files: warn, absolute_links: warn, unrecognized_links: war
 nav:
   - Home: index.md
   - Guide: [choosing.md, python.md, front-end.md, librosa.md, live.md, training.md, hosts.md, own-model.md, devices.md]
-  - Commands: [batch.md, datasets.md, evaluation.md, drums.md, files.md, formats.md]
+  - Commands: [batch.md, datasets.md, evaluation.md, listening.md, drums.md, files.md, formats.md]
   - Methods: [model-card.md, methods.md, multichannel.md, performance.md, references.md]
   - API reference: api.md
   - Project: [contributing.md, architecture.md]

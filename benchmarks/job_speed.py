@@ -77,6 +77,20 @@ def folder(setup: Setup) -> str:
     )
 
 
+def evaluation(setup: Setup) -> str:
+    if not setup.data:
+        return "Not measured, as it needs the real songs."
+    with tempfile.TemporaryDirectory() as scratch:
+        songs = shutil.copytree(setup.folder("songs"), Path(scratch, "songs"))
+        kinds = ((), ("--bands",), ("--bss-eval",))
+        rounds = [[run_ours(setup, "evaluate", songs, *flags)[0] for flags in kinds] for _ in range(3)]
+    spent = [min(seconds) for seconds in zip(*rounds)]
+    rows = [
+        [f"`{' '.join(['evaluate', *flags])}`", f"{x:.1f} s", times(x / spent[0])] for flags, x in zip(kinds, spent)
+    ]
+    return table(["Command", "Time", "Over the default"], rows)
+
+
 def long_files(setup: Setup) -> str:
     minute, rows = setup.music(120).view(2, -1).T.cpu().numpy(), []
     for title, channels in _LONG_JOBS.items():
@@ -112,4 +126,4 @@ def excerpts(setup: Setup) -> str:
     return table(["Format", "A file of one minute", "A minute from the middle of an hour"], rows)
 
 
-TABLES = {"folder": folder, "long-files": long_files, "excerpts": excerpts}
+TABLES = {"folder": folder, "evaluation": evaluation, "long-files": long_files, "excerpts": excerpts}

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import datasets
 import numpy as np
+import pandas
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -251,3 +252,48 @@ def test_torchrun_shares_the_shards_and_writes_one_table():
     done = torchrun("features", "in", "-o", "out", "--feature", "percussive.share")
     assert "6 done, 0 already there, 0 failed" in done.stderr
     assert [row["name"] for row in table()] == ["0a", "0b", "1a", "1b", "2a", "2b"]
+
+
+def test_datasets_opens_a_tar_of_features(monkeypatch):
+    monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
+    features(write_samples("x.tar", list("abc")))
+    rows = datasets.load_dataset("webdataset", data_files="out/*.tar", split="train", cache_dir="cache")
+    assert [(row["__key__"], row["cls"], np.shape(row["mixture.mfcc.npy"])[0]) for row in rows] == [
+        (key, index, 20) for index, key in enumerate("abc")
+    ]
+
+
+def test_a_table_keeps_its_pandas_index_and_each_clip_a_name_of_its_own():
+    sounds = [{"bytes": encoded(clip(n)), "path": path} for n, path in enumerate(["a.flac", "b.flac", "a.flac"])]
+    pandas.DataFrame({"audio": sounds, "image": sounds}, index=[7, 3, 9]).to_parquet("x.parquet")
+    assert separate("x.parquet", "stems").failures == features("x.parquet").failures == []
+    stems = pandas.read_parquet("stems/x.parquet")
+    assert list(stems.index) == list(pandas.read_parquet("out/x.parquet").index) == [7, 3, 9]
+    assert [row["name"] for row in table()] == ["a.flac", "b.flac", "a.flac#2"]
+    assert stems.loc[3, "harmonic"]["path"] == "b.flac.harmonic.wav"
+
+
+def test_a_failed_run_leaves_the_table_and_a_packed_clip_is_listed_once():
+    features(write_samples("x.tar", KEYS))
+    assert "--audio" in features("x.tar", audio="wav").failures[0]
+    assert features("typo", pool=True).failures
+    assert len(table()) == 5
+    for pack in (None, "tar"):
+        features(write(Path("a.flac"), clip(0)), "both", pack=pack)
+        assert len(table("both")) == 1
+
+
+def test_shards_of_two_jobs_or_two_formats_do_not_share_a_folder():
+    separate([write_samples("x.tar", KEYS), write(Path("a.flac"), clip(0))], pack="tar")
+    assert "holds the results of `separate`" in features("x.tar", overwrite=True).failures[0]
+    for job, pack in ((features, "tar"), (separate, "parquet")):
+        with pytest.raises(jobs.UsageError, match=r"shard-00000\.tar is from `separate`"):
+            job("a.flac", pack=pack)
+
+
+def test_a_label_apart_from_its_audio_and_a_shard_under_another_name_get_warnings(tmp_path):
+    write_tar("x.tar", [("a.flac", encoded(clip(0))), ("b.flac", encoded(clip(1))), ("a.cls", b"1")])
+    (warning,) = separate("*.tar").warnings
+    assert ("1 sample(s) have no audio" in warning, "--sort=name" in warning) == (True, True)
+    (warning,) = separate((tmp_path / write_samples("my test/x.tar", ["c"])).as_uri()).warnings
+    assert "its results are in x (2).tar" in warning

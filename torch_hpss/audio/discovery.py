@@ -45,6 +45,8 @@ class Listing:
     folders: Folders = field(default_factory=dict)
     shards: list[Path] = field(default_factory=list)
     """Tars and Parquet files, if they were asked for."""
+    unpacked: list[Path] = field(default_factory=list)
+    """Zips that lie beside a folder of their name."""
     outputs: dict[Path, Path] = field(default_factory=dict)
     """Those of the files that one of our commands wrote, each with the output folder whose manifest says so."""
     superseded: set[Path] = field(default_factory=set)
@@ -58,9 +60,8 @@ class Listing:
     """Folders that were not searched, although they hold audio."""
 
     def notes(self) -> list[str]:
-        return [
-            f"{folder}: skipped, as it is hidden; to take its audio, name it or rename it" for folder in self.hidden
-        ]
+        hidden = [f"{x}: skipped, as it is hidden; to take its audio, name it or rename it" for x in self.hidden]
+        return hidden + [f"{x}: skipped, as a folder of its name lies beside it" for x in self.unpacked]
 
     def without(self, files: set[Path]) -> Folders:
         return {folder: [path for path in paths if path not in files] for folder, paths in self.folders.items()}
@@ -79,7 +80,9 @@ def list_audio(root: Path, *, video: bool = False, shards: bool = False) -> List
                     audio.append(path)
                 elif shards and SHARD.search(path.name):
                     listing.shards.append(path)
-                elif path.suffix.lower() == ".zip" and path.stem not in subfolders and Place(path).is_dir():
+                elif path.suffix.lower() == ".zip" and path.stem in subfolders:
+                    listing.unpacked.append(path)
+                elif path.suffix.lower() == ".zip" and Place(path).is_dir():
                     zips.append(Place(path))
                 elif not _EXTENSION.fullmatch(path.suffix.lower()) and is_dead_link(path):
                     listing.dead_links.append(path)

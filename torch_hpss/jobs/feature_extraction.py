@@ -101,7 +101,7 @@ def features(
         with variant.running():
             job = _Extracting(run, variant, section)
             tasks = job.do(paths, include, section, settings)
-        run.conclude(tasks, partial(write_table, run, job.name, settings, job.header), "writing the table")
+        run.conclude(tasks, partial(write_table, run, tasks, job.header), "writing the table")
     return run.outcome
 
 

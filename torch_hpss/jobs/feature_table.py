@@ -9,6 +9,7 @@ import numpy as np
 from ..formats.manifest import Entry
 from ..formats.text import write_csv
 from ..runs.ledger import Task
+from ..runs.packs import PREFIX
 from ..runs.run import Run
 from ..runs.sharding import rows_name
 from ..runs.staging import publish
@@ -38,15 +39,19 @@ def row_of(arrays: Mapping[str, np.ndarray], pool: bool) -> list[float]:
     return [float(f"{value:.7g}") for value in values]
 
 
-def write_table(run: Run, job: str, settings: Any, header: Sequence[str]) -> dict[str, Any]:
-    """Of all results with these `settings`, and not only those of this run's inputs."""
-    ledger = run.ledger
-    made = sorted((x for x in ledger.entries_of(job) if x["status"] == "done"), key=lambda entry: entry["name"])
-    alike = [x for x in made if ledger.is_done(Task(job, x["input"], x["name"], x["stamp"], settings))]
+def write_table(run: Run, tasks: Sequence[Task], header: Sequence[str]) -> dict[str, Any]:
+    """Of all results with the settings of these `tasks`. A run that has no result leaves the table as it is."""
+    if not any(map((ledger := run.ledger).is_done, tasks)):
+        return {}
+    made = sorted((x for x in ledger.entries_of(tasks[0].job) if x["owned"]), key=lambda entry: entry["name"])
+    alike = [x for x in made if ledger.is_done(tasks[0]._replace(input=x["input"], name=x["name"], stamp=x["stamp"]))]
     if others := len(made) - len(alike):
         run.tracker.warn(
-            f"{TABLE} leaves out {others} earlier result(s) that have other settings, or whose files are gone"
+            f"{TABLE} leaves out {others} earlier result(s) that have other settings, that have since failed, or whose "
+            "files are gone"
         )
+    packed = {member[0] for entry in alike if entry["input"].startswith(PREFIX) for member in entry["stamp"]}
+    alike = [entry for entry in alike if entry["input"] not in packed]
     has_shards = any("clips" in entry["result"] for entry in alike)
 
     def rows(entry: Entry) -> Iterator[list[Any]]:

@@ -86,6 +86,8 @@ class ClipJob(Generic[T]):
     def _units(self, inputs: Sequence[Input], pack: str | None, settings: Any) -> list[Item | Pack]:
         ledger = self.run.ledger
         items = name_outputs(self.name, [x for x in inputs if not pack or SHARD.search(x.path.name)], settings, ledger)
+        for item in (x for x in items if SHARD.search(x.task.name) and x.task.name != str(x.below)):
+            self.run.tracker.warn(f"{item.path}: its results are in {item.task.name}, as its own name is taken")
         if not pack:
             return [*items]
         loose = [one for one in inputs if not SHARD.search(one.path.name)]

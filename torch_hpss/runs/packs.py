@@ -12,6 +12,7 @@ from ..ops.checks import HPSSError
 from .inputs import Input
 from .ledger import Ledger, Task
 from .names import input_key, natural_name
+from .outcome import UsageError
 from .stamps import stamp
 
 MOST_CLIPS, MOST_BYTES = 1000, 2**28
@@ -56,7 +57,12 @@ def plan_packs(
     """Shards of that `kind`, "tar" or "parquet". Each process with the same inputs comes to the same ones."""
     with ledger.journal.locked():
         entries = sorted((x for x in ledger.journal.entries.values() if x["owned"]), key=lambda entry: entry["name"])
-    earlier = [x for x in entries if x["job"] == job and x["input"].startswith(PREFIX) and x["name"].endswith(kind)]
+    earlier = [entry for entry in entries if entry["input"].startswith(PREFIX)]
+    if unlike := [entry for entry in earlier if entry["job"] != job or not entry["name"].endswith(kind)]:
+        raise UsageError(
+            f"{ledger.out / unlike[0]['name']} is from `{unlike[0]['job']}`, and these shards would not go with it; "
+            "choose another output folder"
+        )
     known = [_Member(*member) for entry in earlier for member in entry["stamp"]]
     given, packs = _by_input(inputs, kind, known, ledger.out), []
     for entry in earlier:

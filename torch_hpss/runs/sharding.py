@@ -88,16 +88,26 @@ class Shard:
             self._tracker.skip_if_done([self._task])
             self.scratch, stage.result = stage.scratch, {"clips": 0, "failures": [], "gains": {}}
             writer = stack.enter_context(closing(format_of(name).writer(stage.path(name), name, self._columns)))
-            rows = None
+            rows, soundless = None, list[str]()
             while (ended := (yield)) is not None:
                 if isinstance(ended, Exception):
                     raise ended
+                soundless += [ended.record.key] if not (ended.results or ended.failure) else []
                 if (results := self._add(ended, writer, stage)) and results.row is not None:
                     rows = rows or stack.enter_context(stage.path(rows_name(name)).open("w"))
                     rows.write(json.dumps([ended.record.key, *results.row]) + "\n")
             if not stage.result["clips"]:
-                cause = "none of its clips could be done" if stage.result["failures"] else "holds no audio"
+                cause = (
+                    "none of its clips could be done"
+                    if stage.result["failures"]
+                    else "holds no audio, or none that --audio names"
+                )
                 raise HPSSError(f"{cause}, so {name} is not written")
+            if soundless:
+                self._tracker.warn(
+                    f"{self._subject}: {len(soundless)} sample(s) have no audio and are copied as they are, such as "
+                    f"{soundless[0]}. A sample's members must be neighbours, as `tar --sort=name` puts them"
+                )
 
     def _add(self, ended: _Ended, writer: Writer, stage: Stage) -> Results | None:
         record, results, failure = ended

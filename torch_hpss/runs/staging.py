@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..audio.discovery import SHARD
 from ..formats.manifest import comparable
 from ..ops.checks import HPSSError
 from .ledger import Ledger, Task
@@ -56,7 +57,12 @@ class Stage:
                 continue
             if comparable(os.path.realpath(target := ledger.out / name)) in ledger.inputs:
                 raise HPSSError(f"its output {target} is one of the inputs; choose another output folder")
-            if name not in ledger.entry(self._task)["owned"] and not ledger.overwrite:
+            if name in ledger.entry(self._task)["owned"]:
+                continue
+            others = ledger.journal.entries.values() if SHARD.search(name) else ()
+            if jobs := [x["job"] for x in others if x["job"] != self._task.job and name in x["owned"]]:
+                raise HPSSError(f"{target} holds the results of `{jobs[0]}`; choose another output folder")
+            if not ledger.overwrite:
                 raise HPSSError(f"{target} exists and was not written for it; move it, or pass --overwrite")
 
 

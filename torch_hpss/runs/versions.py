@@ -48,8 +48,8 @@ def _notes_on_a_users_model(variant: Variant, entries: Iterable[Entry]) -> list[
         return variant.notes
     return [
         *variant.notes,
-        f"{variant.label} is not known to be the model that made {count} of this folder's results: it has changed, or "
-        "an earlier release recorded less of it. Those of this run's inputs are made again, and any others stay",
+        f"{variant.label} has changed since it made {count} of this folder's results, or an earlier release made them. "
+        "This run's inputs are done again, and other results stay",
     ]
 
 

@@ -49,14 +49,15 @@ def _audio_column(path: Path, schema: Any, wanted: str | None) -> str:
     if wanted is None:
         names = [x.name for x in files if noted.get(x.name) == "Audio"]
         names = names or [x.name for x in files if pa.types.is_struct(x.type) and x.name not in noted]
+        names = [name for name in names if name in noted or name.lower() != "image"]
         names = names or [x.name for x in files if x.name.lower() == "audio"]
     if len(names) > 1:
         raise HPSSError(f"{path}: has {len(names)} audio columns, {' and '.join(names)}; choose one with --audio")
     if not names:
         hint = f"; if {files[0].name} holds audio files, give --audio {files[0].name}" if files else ""
         raise NoAudio(
-            f"{path}: has no audio column{f' named {wanted}' if wanted else ''}, which holds each file's bytes and not "
-            f"its path or samples. Its columns are {', '.join(schema.names):.200}{hint}"
+            f"{path}: has no audio column{f' named {wanted}' if wanted else ''}. One must hold each file's bytes: "
+            f"paths or arrays of samples will not do. The columns are {', '.join(schema.names):.200}{hint}"
         )
     return str(names[0])
 
@@ -76,15 +77,16 @@ def records(path: Path, audio: str | None) -> Generator[Record, None, None]:
     with path.open("rb") as file, _naming_damage(path):
         table = pq.ParquetFile(file, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
         column, count, number = _audio_column(path, table.schema_arrow, audio), table.metadata.num_rows, 0
+        keys = set[str]()
         for group in range(table.num_row_groups):
             about = table.metadata.row_group(group)
             size = min(_ROWS_AT_ONCE, max(1, _GROUP_BYTES * about.num_rows // max(1, about.total_byte_size)))
             for batch in table.iter_batches(size, [group], use_threads=False):
                 others = batch.drop_columns(column).replace_schema_metadata(table.schema_arrow.metadata)
                 for index, cell in enumerate(batch.column(column)):
-                    yield _record(path, number, cell.as_py())._replace(
-                        others=others.slice(index, 1), progress=number / count
-                    )
+                    record = _record(path, number, cell.as_py())
+                    keys.add(key := f"{record.key}#{number}" if record.key in keys else record.key)
+                    yield record._replace(key=key, others=others.slice(index, 1), progress=number / count)
                     number += 1
 
 
@@ -128,14 +130,15 @@ class _Writer:
         self._file = self._file or self._opened(others.schema)
         self._others.append(others)
         for name, cells in self._results.items():
-            cells.append(self._cell(name, values.get(name)))
+            cells.append(self._cell(record.key, name, values.get(name)))
         self._bytes += sum(sizes.values()) + others.nbytes
         if self._bytes >= _GROUP_BYTES or len(self._others) >= _GROUP_ROWS:
             self._write_group()
 
-    def _cell(self, name: str, value: np.ndarray | Path | None) -> Any:
+    def _cell(self, key: str, name: str, value: np.ndarray | Path | None) -> Any:
         if isinstance(value, Path):
-            return pa.array([{"bytes": value.read_bytes(), "path": f"{name}{self._columns[name]}"}], _AUDIO)
+            path = spelled_out(f"{key}.{name}{self._columns[name]}")
+            return pa.array([{"bytes": value.read_bytes(), "path": path}], _AUDIO)
         return pa.nulls(1, _type_of(self._columns[name])) if value is None else _nested(value)
 
     def _opened(self, others: Any) -> Any:
@@ -143,7 +146,10 @@ class _Writer:
             raise HPSSError(f"has a column {taken[0]} already, and the results need that name; rename the column")
         noted = {name: x for name, x in _features(others).items() if name in others.names}
         noted |= {name: {"_type": "Audio"} for name, column in self._columns.items() if isinstance(column, str)}
-        kept = {key: x for key, x in (others.metadata or {}).items() if key != b"pandas"}  # which lists the columns
+        kept = dict(others.metadata or {})
+        if pandas := others.pandas_metadata:  # it names the index, and must not list the audio's column
+            pandas["columns"] = [x for x in pandas["columns"] if x.get("field_name") in others.names]
+            kept[b"pandas"] = json.dumps(pandas)
         fields = [*others, *((name, _type_of(column)) for name, column in self._columns.items())]
         schema = pa.schema(fields, kept | {_METADATA: json.dumps({"info": {"features": noted}})})
         return pq.ParquetWriter(pa.PythonFile(self._path.open("wb")), schema, use_dictionary=others.names)

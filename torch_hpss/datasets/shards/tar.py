@@ -67,16 +67,18 @@ class _Sample:
         """A member that is refused comes as a record of its own."""
         record, key, endings = self._record, self.key, list(self._sounds)
         if self._is_repeat or (endings and key in earlier_keys):
-            record = record._replace(others=[], problem="repeats the key of an earlier sample, so it is left out")
+            names = ", ".join(f"{key}.{ending}" for ending in sorted(self.endings))
+            problem = f"repeats the key of an earlier sample, so {names} is left out; a key ends at the first dot"
+            record = record._replace(others=[], problem=problem)
         elif len(endings) > 1:
             record = record._replace(
                 problem=f"has two audio members, {key}.{endings[0]} and {key}.{endings[1]}, as a key ends at the "
-                f"first dot; choose one with --audio {endings[0]}, or rename them"
+                f"first dot. If they are two clips, rename them; otherwise choose one with --audio {endings[0]!r}"
             )
         elif endings:
             earlier_keys.add(key)
             record = record._replace(label=str(audio := self._sounds[endings[0]]), audio=audio)
-        return [*self._refused, record]
+        return [*self._refused, record] if record.others or record.audio or record.problem else self._refused
 
 
 def _problem_of(header: tarfile.TarInfo) -> str | None:

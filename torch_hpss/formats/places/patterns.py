@@ -1,5 +1,6 @@
 """Names that stand for many files, where no shell has expanded them."""
 
+import glob
 import itertools
 import math
 import os
@@ -14,10 +15,10 @@ _MOST_NAMES = 1_000_000
 
 
 def expanded(given: str | os.PathLike[str]) -> list[Path]:
-    """`train-{000..099}.tar` and `{a,b}.tar` as bash reads them; and `*` in a URL. A file's own name is no pattern."""
+    """`train-{000..099}.tar` and `{a,b}.tar` as bash reads them; and `*`. A file's own name is no pattern."""
     path = as_place(given)
     pieces = _BRACES.split(str(path))
-    has_star = is_url(path) and "*" in str(path)
+    has_star = "*" in str(path)
     if (len(pieces) == 1 and not has_star) or (not is_url(path) and (os.path.lexists(path) or path.exists())):
         return [path]
     choices = [_choices(piece, path) if index % 2 else [piece] for index, piece in enumerate(pieces)]
@@ -25,7 +26,13 @@ def expanded(given: str | os.PathLike[str]) -> list[Path]:
     paths = [as_place("".join(chosen)) for chosen in itertools.product(*choices)]
     if not has_star:
         return paths
-    return [Place(url) for pattern in map(Place, paths) for url in pattern.store.matching(str(pattern)) or [pattern]]
+    return [match for pattern in paths for match in _matching(pattern) or [pattern]]
+
+
+def _matching(pattern: Path) -> list[Path]:
+    if is_url(pattern):
+        return list(map(Place, Place(pattern).store.matching(str(pattern))))
+    return list(map(as_place, sorted(glob.glob("*".join(map(glob.escape, str(pattern).split("*")))))))
 
 
 def _choices(inside: str, pattern: Path) -> list[str]:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, Self
+from urllib.parse import unquote
 
 from ...host.errors import HPSSError
 from .holders import FOLDER, Holder, Status
@@ -132,6 +133,7 @@ def as_place(given: str | os.PathLike[str]) -> Path:
         if scheme[1].lower() != "file":
             return _url(Place(text))
         text = re.sub(r"(?i)^file:(//localhost(?=/)|/+(?=[a-z]:)|//)?", "", text)
+        text = text if os.path.lexists(text) else unquote(text, errors="surrogateescape")
     path = Path(text)
     if ".zip" in text.lower() and any(x.suffix.lower() == ".zip" and os.path.isfile(x) for x in (path, *path.parents)):
         return Place(path)
