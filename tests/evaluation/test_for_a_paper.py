@@ -12,6 +12,7 @@ import pytest
 import torch
 from helpers import RATE, read, write, write_song
 from markdown_it import MarkdownIt
+from torchmetrics.audio import ScaleInvariantSignalDistortionRatio
 from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio as peer
 
 import torch_hpss
@@ -141,10 +142,11 @@ def test_a_metric_may_give_nothing_change_its_arguments_or_fail():
     for function in (lambda estimate, *_: estimate.zero_().sum() / 0, lambda *_: None):
         scores = run(function).summary["scores"]["percussive"]
         assert (scores["first"], scores["after"]) == (None, pytest.approx(scores["SI_SDR"], abs=1e-3))
-    assert "the metric first failed: ZeroDivisionError" in run(lambda *_: 1 / 0).failures[0]
+    assert "the metric first failed on two torch tensors: ZeroDivisionError" in run(lambda *_: 1 / 0).failures[0]
     assert "must give one number" in run(lambda estimate, *_: estimate).failures[0]
     for metrics, cause in (
-        ({"SDR": abs}, "no other score"),
+        ({"SI-SDR": abs}, "no other score"),
+        (lambda x: 0, "must take"),
         ({"a": 3}, "must be a function"),
         ("no.such:f", "no.such"),
     ):
@@ -183,7 +185,7 @@ def test_the_tables_and_figures_compile_and_fit_the_page(results):
     table = Path("out/table.tex").read_text().removeprefix("% ")
     figures = "".join(rf"\par\includegraphics[width=9cm]{{out/{name}.pdf}}" for name in ("scores", "spectrograms"))
     start = r"\documentclass{article}\usepackage{graphicx}\textwidth17.5cm\parindent0pt\begin{document}"
-    body = rf"\begin{{table}}{table}\end{{table}}\sbox0{{\input{{out/comparison.tex}}}}{figures}"
+    body = rf"\begin{{table}}{table}\end{{table}}\input{{out/comparison.tex}}{figures}"
     Path("paper.tex").write_text(rf"{start}{body}\end{{document}}")
     done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], capture_output=True, text=True, input="")
     assert (done.returncode, "Overfull" in done.stdout) == (0, False), done.stdout
@@ -201,3 +203,21 @@ def test_the_summary_and_the_report_say_what_made_them(results, cli):
     cli("evaluate", songs(1), "-o", "my out", "--method", "filter")
     command = json.loads(Path("my out/summary.json").read_text())["command"]
     assert command == "torch-hpss evaluate songs -o 'my out' --method filter"
+
+
+def test_metrics_of_two_signals_are_not_given_the_rate_as_an_option():
+    def offset(estimate, reference, sr=1):
+        return sr
+
+    metrics = {"peer": peer, "ours": si_sdr, "object": ScaleInvariantSignalDistortionRatio(), "rate": offset}
+    write_song(Path("song"), change=lambda _, x: x + 0.01)  # which `zero_mean=8000` would take out
+    scores = jobs.evaluate("song", "out", methods="filter", metrics=metrics).summary["scores"]["percussive"]
+    assert [scores[name] for name in metrics] == pytest.approx([scores["SI_SDR"]] * 3 + [RATE], abs=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"stems": True}, {"room": "simulated"}])
+def test_a_song_with_no_drums_enters_no_mean_but_that_of_leakage(options):
+    write_song(Path(songs(1), "drumless"), seconds=1.0, change=lambda name, x: x * (name != "drums"))
+    summary = jobs.evaluate("songs", "out", methods="filter", bands=True, **options).summary
+    scores = summary["methods"]["filter"]["songs"]["drumless"]["scores"]
+    assert [metric for part in scores.values() for metric, value in part.items() if value is not None] == ["leakage"]

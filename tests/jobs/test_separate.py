@@ -279,7 +279,7 @@ def test_commands_that_name_no_method_keep_their_options(cli, source, out):
 
 def test_batches_side_by_side_give_the_same_stems_and_leave_the_thread_counts(tmp_path, monkeypatch):
     monkeypatch.setitem(batching._BATCH_SAMPLES, "cpu", 9000)
-    clips = [song(1.0, transpose=index)[: 8000 - 900 * index] for index in range(7)]
+    clips = [song(1.0, transpose=index)[: 4400 - 300 * index] for index in range(7)]
     for index, clip in enumerate(clips):
         write(tmp_path / f"in/{index}.wav", clip)
     seen, compute, before = set(), separation._Separating.compute_batch, torch.get_num_threads()

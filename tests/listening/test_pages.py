@@ -205,6 +205,8 @@ def test_a_page_is_added_to_a_finished_folder_and_spares_a_strangers_file():
     assert "leaves out 1 shard" in outcome.warnings[-1]
     assert all(f'"{name}/harmonic.wav"' in Path("out/index.html").read_text() for name in "ab")
     assert len(list(Path("out").rglob("*.jpg"))) == 2
+    jobs.separate("b.wav", "out", method="two-stage")
+    assert '"b/vocal.wav"' in Path("out/index.html").read_text()
     with pytest.raises(jobs.UsageError, match="pack"):
         jobs.separate("b.wav", "packed", page=True, pack="tar")
 

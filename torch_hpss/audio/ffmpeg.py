@@ -42,6 +42,11 @@ def has_audio(file: Window) -> bool:
         return bool(container.streams.audio)
 
 
+def stated_rate(file: Window) -> int:
+    with _opened(file, Stream(0, file.size)) as container:
+        return int(_track_of(container, None).rate)
+
+
 def metadata(file: Window) -> tuple[dict[str, str], list[str]]:
     """The file's tags, by their names in lower case; and the names of its channels. Ogg keeps tags with its audio.
 

@@ -44,6 +44,13 @@ def open_audio(
     return source if rate in (None, source.rate) and not channels else Converted(source, rate or source.rate, channels)
 
 
+def stated_rate(path: Path) -> int:
+    """The sample rate, found without decoding the file."""
+    with bytes_of(origin := at_hand(path)) as file:
+        source = libsndfile.open_in_place(origin, Stream(0, file.size))
+        return source.rate if source else ffmpeg.stated_rate(file)
+
+
 def has_audio(path: Path) -> bool:
     """Whether a video has any sound."""
     with bytes_of(path) as file:

@@ -113,7 +113,7 @@ def _print(summary: dict[str, Any]) -> None:
     def overall(label: str, metric: str) -> list[Any]:
         figures = (tables.figure(summary, label, methods[label]["scores"], part, metric) for part in parts)
         fewer = (shortfall(summary, label, part, metric) for part in parts)
-        shown = [f"{cell_text(x)} ({songs})" if songs else x for x, songs in zip(figures, fewer)]
+        shown = [f"{cell_text(x)} ({songs})" if songs and x is not None else x for x, songs in zip(figures, fewer)]
         return [label, *shown, songs_behind(summary, label, metric)]
 
     def print_overall(metric: str) -> None:

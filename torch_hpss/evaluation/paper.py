@@ -8,6 +8,7 @@ from . import tables
 from .aggregate import out_of
 from .scores import IDEAL, SCALED
 
+_COLUMN = r"@{\hspace{6pt}}c"
 _MOST_COLUMNS = 6
 """As many as fit across a page."""
 
@@ -86,7 +87,7 @@ def latex(summary: Mapping[str, Any]) -> str:
     """A `tabular` that needs no package. The caption is in a comment above it."""
     found = blocks(summary)
     width = max((len(block.measures) * len(block.parts) for block in found), default=0)
-    lines = [rf"% \caption{{{spelled_out(latex_text(caption(summary)))}}}", rf"\begin{{tabular}}{{l{'c' * width}}}"]
+    lines = [rf"% \caption{{{spelled_out(latex_text(caption(summary)))}}}", rf"\begin{{tabular}}{{l{_COLUMN * width}}}"]
     for block in found:
         lines += [r"\hline", *_latex_rows(block)]
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])

@@ -25,9 +25,9 @@ class Example(NamedTuple):
     title: str
     rate: int
     mixture: Tensor
-    truth: dict[str, Tensor]
+    truth: dict[str, dict[str, Tensor]]
     estimates: dict[str, dict[str, Tensor]]
-    """By method and part."""
+    """Both by method and part, since methods may be scored on different stems."""
 
 
 def song_values(method: Mapping[str, Any], part: str, metric: str) -> dict[str, float]:
@@ -69,10 +69,10 @@ def _with_its_error(example: Example) -> Figure:
     """Of the first method's drums. Where two parts make the mixture, the other's error is the same."""
     label, estimates = next(iter(example.estimates.items()))
     part = next((name for name in ("percussive", "drums") if name in estimates), next(iter(estimates)))
-    panels = {f"mixture. {example.title}": example.mixture, f"true {part}": example.truth[part]}
+    panels = {f"mixture. {example.title}": example.mixture, f"true {part}": example.truth[label][part]}
     panels |= {
         f"{label}: {part}": estimates[part],
-        "error: the estimate less the truth": estimates[part] - example.truth[part],
+        "error: the estimate less the truth": estimates[part] - example.truth[label][part],
     }
     return plots.spectrograms(panels, example.rate)
 
@@ -95,7 +95,10 @@ def _describe(label: str, settings: Mapping[str, Any]) -> str:
 
 def html_report(summary: Mapping[str, Any], figures: Mapping[str, bytes], examples: Sequence[Example]) -> str:
     shared = summary["methods"][SCALED]["settings"]
-    songs = [pages.embedded(x.title, x.rate, [*x.estimates.items(), ("truth", x.truth)]) for x in examples]
+    songs = [
+        pages.embedded(x.title, x.rate, [*x.estimates.items(), ("truth", max(x.truth.values(), key=len))])
+        for x in examples
+    ]
     return pages.template(str(__package__), "report.html").render(
         summary=summary,
         parts=tables.parts(summary),

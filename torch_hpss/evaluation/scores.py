@@ -76,9 +76,16 @@ class SongScores:
             ratios = torch.where(sdr.isnan(), math.nan, ratios)
         for index, name in ((index, x.name) for index, x in enumerate(targets) if x.is_reported):
             self.windows[name] = {"SDR": sdr[index]} | ({} if ratios is None else dict(zip(METRICS, ratios[:, index])))
-            self.whole[name] = {WHOLE_SONG: finite(float(whole_song_sdr(energies[:, index])))}
+            stands_alone = int(energies[0].count_nonzero()) == 1
+            self.add_whole(
+                name, {WHOLE_SONG: finite(float(whole_song_sdr(energies[:, index])))}, stands_alone=stands_alone
+            )
             if sdr[index].isinf().any() and not sdr[index].isfinite().any():
                 self.notes.append(f"no {name} score: the estimate equals the reference, so its SDR is infinite")
+
+    def add_whole(self, name: str, figures: Mapping[str, float | None], *, stands_alone: bool) -> None:
+        """Where a part is the whole song, the mixture is a perfect estimate, and one such song would swamp a mean."""
+        self.whole.setdefault(name, {}).update(dict.fromkeys(figures) if stands_alone else figures)
 
     def add_unscored(self, name: str, windows: int, reason: str) -> None:
         self.windows[name], self.whole[name] = {"SDR": torch.full((windows,), math.nan)}, {WHOLE_SONG: None}
@@ -87,11 +94,12 @@ class SongScores:
     def add_room(self, references: Tensor, estimates: Tensor, mixture: Tensor) -> None:
         """BSS Eval v3 SDR at the first microphone, and its improvement over the mixture's."""
         after = filtered_sdr(references[:, 0], estimates[:, 0]).cpu()
+        after = after if references[:, 0].any(-1).all() else torch.full_like(after, math.nan)
         gain = after - filtered_sdr(references[:, 0], mixture[:1]).cpu()
         for index, name in enumerate(PARTS):
             self.windows[name] = {"SDR": after[index, None], "SDRi": gain[index, None]}
             if not gain[index].isfinite():
-                self.notes.append(f"no {name} score: its reference or estimate is silent")
+                self.notes.append(f"no {name} score: a reference or its estimate is silent")
 
 
 def _why_unscored(targets: Sequence[Target], windows: Windows) -> str:

@@ -6,6 +6,7 @@ from statistics import fmean
 from typing import Any
 
 from .aggregate import aggregate, out_of
+from .bands import BANDS, LEAKAGE
 from .comparison import compare
 from .scores import IDEAL, PARTS, SCALED, SI_SDR, VERSION, WHOLE_SONG
 
@@ -63,7 +64,9 @@ def songs_behind(summary: Mapping[str, Any], label: str, metric: str | None = No
     """How many songs most of a row's scores stand for, such as "2 of 5 songs". By default, those of the main metric."""
     counts, metric = summary["methods"][label]["counts"], metric or summary["metric"]
     by_part = [counts.get(part, {}).get(metric, 0) for part in _main_parts(summary, label)]
-    return out_of((max if summary["stems"] else min)(by_part, default=0), summary["song_count"])
+    return out_of(
+        (max if summary["stems"] or metric in (*BANDS, LEAKAGE) else min)(by_part, default=0), summary["song_count"]
+    )
 
 
 def shortfall(summary: Mapping[str, Any], label: str, part: str, metric: str) -> str:

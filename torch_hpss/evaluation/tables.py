@@ -87,7 +87,10 @@ def definition(summary: Mapping[str, Any], metric: str) -> str:
         return "SDR within each band in dB: one ratio a song, then the mean over songs."
     if metric == LEAKAGE:
         return "Leakage in dB: the estimate's level relative to the song's, while the true part is silent."
-    return f"{metric}{'' if metric in summary['own_metrics'] else ' in dB'}: the mean over songs."
+    if metric in summary["own_metrics"]:
+        direction = "higher" if higher_is_better(summary, metric) else "lower"
+        return f"{metric}: the mean over songs; {direction} counts as better."
+    return f"BSS Eval v3 {metric} in dB: the mean over songs."
 
 
 def definitions(summary: Mapping[str, Any]) -> str:
@@ -123,3 +126,9 @@ def comparison(summary: Mapping[str, Any]) -> Table:
     )
     header = ["first", "second", "part", "difference", "low", "high", "songs", "wins", "losses", "verdict"]
     return Table(title, [*header, "p", "p (Holm)", "measure"], rows)
+
+
+def narrowed(table: Table) -> Table:
+    """A `comparison` that fits across a page."""
+    kept = [index for index, name in enumerate(table.header) if name not in ("songs", "verdict", "p")]
+    return Table(table.title, [table.header[i] for i in kept], [[row[i] for i in kept] for row in table.rows])

@@ -154,7 +154,8 @@ def transform(clips: Clips, scale: Scale, tuning: Scalar | None, exponent: float
         raise HPSSError(f"the filter at {top:.0f} Hz passes half of sr={scale.sr:g}; lower fmin, n_bins or n_octaves")
     like, per_octave = clips.samples, min(scale.bins_per_octave, scale.n_bins)
     hertz = scale.hertz(torch.arange(scale.n_bins, device=like.device, dtype=like.dtype) + shifts)
-    count, found = 1 + like.shape[-1] // scale.hop_length, list[Tensor]()
+    count = 1 + like.shape[-1] // scale.hop_length
+    found: list[Tensor] = []
     matrices: dict[tuple[int, int], tuple[int, slice, Tensor]] = {}
     for octave, (samples, halvings, theirs) in enumerate(_octaves(clips, scale, slack)):
         if (key := (octave - halvings, theirs - halvings)) not in matrices:  # most octaves share theirs

@@ -34,7 +34,7 @@ def spelled_out(text: str) -> str:
 def cell_text(value: object) -> str:
     if isinstance(value, Significant) and abs(value) < 10:
         return f"{value:#.3g}"
-    return "-" if value is None else f"{value:.2f}" if isinstance(value, float) else spelled_out(str(value))
+    return "-" if value is None else f"{value:z.2f}" if isinstance(value, float) else spelled_out(str(value))
 
 
 def markdown_text(value: object) -> str:

@@ -86,7 +86,7 @@ def separate(
             With `-inf` it is left out.
         pack: "tar" or "parquet": put the results of loose files and zips into shards of that format.
         audio: For shards that hold several sounds for each clip: the column to take, or the member's extension.
-        page: Also write `index.html`, which plays the stems in a browser.
+        page: Also write `index.html`, which plays the stems in a browser. Later runs keep it up to date.
         include: In folders, take only names that match a pattern such as "mixture.*".
         device: Such as "cpu" or "cuda:1". By default a GPU if there is one.
         readers, writers: Threads that read and that write. By default one of each for a core.
@@ -118,6 +118,9 @@ def separate(
         settings = variant.settings() | section.settings()
         with variant.running():
             tasks = _Separating(run, variant, section).do(paths, include, section, settings)
+        page = page or any(
+            entry["owned"] and run.ledger.journal.holds(entry["name"]) for entry in run.ledger.entries_of("page")
+        )
         run.conclude(tasks, partial(_write_page, run) if page else None, "drawing the page")
     return run.outcome
 

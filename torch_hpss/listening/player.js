@@ -82,6 +82,7 @@ function listVersions() {
 
 function chooseVersion(index) {
   version = index;
+  one(".with-parts").hidden = shownTracks().length < 2;
   one(".tracks").replaceChildren(...shownTracks().map(trackView));
   showControls();
 }
@@ -195,7 +196,10 @@ one(".play").onclick = togglePlaying;
 one(".loop").onclick = toggleLooping;
 one(".previous").onclick = () => stepSong(-1);
 one(".next").onclick = () => stepSong(1);
-one(".song").onchange = (event) => openSong(matches[event.target.value]);
+one(".song").onchange = (event) => {
+  if (wasClicked) event.target.blur(); // or it would take the keys
+  openSong(matches[event.target.value]);
+};
 one(".place").oninput = (event) => goTo(event.target.valueAsNumber);
 one(".search").hidden = songs.length <= 10;
 one("[type=search]").oninput = (event) => {

@@ -10,7 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..audio.reading import open_audio
+from ..audio.reading import stated_rate
 from ..datasets.songs import Song, survey
 from ..datasets.subsets import MUSDB18_VALIDATION
 from ..ops.checks import HPSSError, one_of
@@ -42,7 +42,7 @@ def _commonest_rate(songs: Sequence[Song | PlainSong], say: Callable[[str], obje
     counts = Counter[int]()
     for song in songs:
         with suppress(HPSSError, OSError):  # opening the song will say why
-            counts[open_audio(song.path if isinstance(song, PlainSong) else song.files[0].path).rate] += 1
+            counts[stated_rate(song.path if isinstance(song, PlainSong) else song.files[0].path)] += 1
     rate = max(sorted(counts, reverse=True), key=counts.__getitem__, default=None)
     if rate and len(counts) > 1:
         say(

@@ -44,4 +44,4 @@ def example(title: str, song: Song, candidates: Sequence[Candidate], mode: Mode,
         estimate, targets = block.estimate(candidate), trial.reports[candidate.label].groups[0]
         estimates[candidate.label] = {target.name: target.estimate.of(estimate, mixture) for target in targets}
         truth[candidate.label] = {target.name: target.reference.of(stems, mixture) for target in targets}
-    return Example(title, trial.rate, mixture, truth[candidates[0].label], estimates)
+    return Example(title, trial.rate, mixture, truth, estimates)

@@ -236,7 +236,7 @@ class _Evaluating:
             write_csv(stage.path("table.csv"), overall.header, overall.rows)
             if comparison.rows or "comparison.csv" in ledger.entry(whole)["owned"]:  # an earlier run's must not stay
                 write_csv(stage.path("comparison.csv"), comparison.header, comparison.rows)
-                texts |= {"comparison.md": markdown(comparison), "comparison.tex": latex(comparison)}
+                texts |= {"comparison.md": markdown(comparison), "comparison.tex": latex(tables.narrowed(comparison))}
             for name, data in (pictures | {k: text.encode(errors="replace") for k, text in texts.items()}).items():
                 stage.path(name).write_bytes(data)
         if stale := [x for x in ledger.entry(whole)["owned"] if x not in stage.names and (ledger.out / x).exists()]:

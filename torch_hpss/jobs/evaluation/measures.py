@@ -27,6 +27,11 @@ class Sdr:
         self._windows: Windows | None = None
         self._energies = torch.zeros(2, len(group), dtype=torch.float64)
 
+    @property
+    def heard(self) -> list[int]:
+        """The targets whose references are not silent."""
+        return [index for index, energy in enumerate(self._energies[0]) if energy > 0]
+
     def add(self, references: Tensor, estimates: Tensor) -> None:
         windows, energies = self._aside(self._energies_of, references, estimates)
         # Joined as they come: small tensors kept from every block would pin the heap between the large ones.

@@ -1,12 +1,14 @@
 """A user's own scores."""
 
+import inspect
+import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...evaluation.scores import finite
 from ...evaluation.tables import OUR_METRICS
@@ -18,12 +20,14 @@ from ...runs.outcome import UsageError, explain
 Function = Callable[[Tensor, Tensor, int], Any]
 Metrics = Mapping[str, Function | str] | Sequence[Function | str] | Function | str
 
+_ARGUMENTS = "(estimate, reference, sample_rate)"
 _ONE_AT_A_TIME = threading.RLock()
 
 
 class OwnMetric(NamedTuple):
     name: str
     function: Any
+    takes_rate: bool
 
     @property
     def higher_is_better(self) -> bool:
@@ -34,9 +38,9 @@ class OwnMetric(NamedTuple):
         """A value for each channel counts as their mean."""
         try:
             with _ONE_AT_A_TIME, torch.no_grad():
-                given = self.function(estimate, reference, rate)
+                given = self.function(estimate, reference, *[rate] * self.takes_rate)
         except Exception as error:
-            raise HPSSError(f"the metric {self.name} failed: {describe_error(error)}") from error
+            raise HPSSError(f"the metric {self.name} failed on two torch tensors: {describe_error(error)}") from error
         try:
             values = torch.as_tensor(torch.nan if given is None else given, dtype=torch.float64)
         except (TypeError, ValueError, RuntimeError):
@@ -53,9 +57,34 @@ def choose_metrics(given: Metrics) -> list[OwnMetric]:
     pairs = list(listed.items()) if isinstance(listed, Mapping) else [(_name_of(x), x) for x in listed]
     names = [name for name, _ in pairs]
     for name in names:
-        if not (isinstance(name, str) and name.strip()) or name in OUR_METRICS or names.count(name) > 1:
-            raise UsageError(f"a metric needs a name that no other score has, got {name!r}")
-    return [OwnMetric(name, _function_of(name, function)) for name, function in pairs]
+        if (
+            not (isinstance(name, str) and name.strip())
+            or _bare(name) in map(_bare, OUR_METRICS)
+            or names.count(name) > 1
+        ):
+            raise UsageError(f"a metric needs a name that no other score has, got {name!r}; a dict gives each a name")
+    functions = {name: _function_of(name, function) for name, function in pairs}
+    return [OwnMetric(name, function, _takes_rate(name, function)) for name, function in functions.items()]
+
+
+def _bare(name: str) -> str:
+    return re.sub("[-_ ]", "", name)
+
+
+def _takes_rate(name: str, function: Any) -> bool:
+    """Other libraries' metrics take two signals. A third argument with a default is then an option of theirs."""
+    if isinstance(function, nn.Module):  # torchmetrics' objects declare their arguments in `update`
+        function = getattr(function, "update", function.forward)
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    for count in (3, 2):
+        with suppress(TypeError):
+            last = signature.parameters[list(signature.bind(*range(count)).arguments)[-1]]
+            if count == 2 or last.default is last.empty or re.search("rate|^(sr|fs)$", last.name):
+                return count == 3
+    raise UsageError(f"the metric {name} must take {_ARGUMENTS}, or only the first two, but takes {signature}")
 
 
 def _name_of(function: Any) -> str:
@@ -70,7 +99,7 @@ def _function_of(name: str, given: Any) -> Any:
     except HPSSError as error:
         raise UsageError(explain(f"the metric {name}", error)) from error
     if not callable(function):
-        raise UsageError(f"the metric {name} must be a function f(estimate, reference, sample_rate), got {given!r:.60}")
+        raise UsageError(f"the metric {name} must be a function of {_ARGUMENTS}, got {given!r:.60}")
     return function
 
 

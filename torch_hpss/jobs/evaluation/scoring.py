@@ -65,7 +65,7 @@ class Scorer:
             scorer.finish(scores, self._mode.scored)
             for extra, (index, target) in product(extras, enumerate(scorer.group)):
                 if target.is_reported:
-                    scores.whole.setdefault(target.name, {}).update(extra.figures(index))
+                    scores.add_whole(target.name, extra.figures(index), stands_alone=scorer.heard == [index])
         result: dict[str, Any] = {"scores": scores.figures(), "notes": scores.notes, "files": self._report.files}
         if engine := self._mode.measure.engine:
             result["bss_eval"] = engine
