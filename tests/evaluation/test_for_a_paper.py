@@ -74,7 +74,9 @@ def test_each_band_scores_its_own_error_in_any_blocks():
     hertz, errors = torch.tensor([60, 230, 500, 1200, 3000, 9000]), torch.tensor([3.0, 10, 20, 40, 0, -5])
     tones = torch.sin(2 * math.pi * hertz[:, None] * torch.arange(66000.0).double() / 22050) * torch.hann_window(66000)
     truth = torch.stack([tones.sum(0), tones[:5].sum(0)])[:, None].float()
-    guess = truth + (10 ** (-errors[:, None] / 20) * tones).sum(0).float()
+    early = torch.linspace(2, 0, 66000)  # the error fades, so a block that is lost or counted twice shows
+    early /= ((early * tones[0]).square().sum() / tones[0].square().sum()).sqrt()
+    guess = truth + (10 ** (-errors[:, None] / 20) * tones * early).sum(0).float()
     found = []
     for size in (66000, 500):
         bands = BandEnergies(22050)

@@ -49,10 +49,13 @@ def limit_this_thread(count: int) -> None:
     """
     if torch.backends.openmp.is_available():  # type: ignore[no-untyped-call]
         with _LIMITING:
-            restorer = threading.Thread(target=torch.set_num_threads, args=[torch.get_num_threads()])
+            restorer = threading.Thread(target=torch.set_num_threads, args=[before := torch.get_num_threads()])
             torch.set_num_threads(count)
-            restorer.start()
-            restorer.join()
+            try:
+                restorer.start()
+                restorer.join()
+            except RuntimeError:  # the process may have no more threads
+                torch.set_num_threads(before)
 
 
 @cache
