@@ -95,7 +95,7 @@ def test_it_separates_at_any_rate(rate):
 @pytest.mark.filterwarnings("ignore")
 def test_it_exports():
     layer = NeuralHPSS(sample_rate=RATE)
-    exported = torch.export.export(layer, (song(0.5),)).module()
+    exported = torch.export.export(layer, (song(0.5),), strict=False).module()
     assert_near(exported(song(0.5, transpose=2))[0], layer(song(0.5, transpose=2)).harmonic)
 
 

@@ -166,4 +166,4 @@ def test_evaluate_scores_all_on_the_device_and_loses_nothing_when_that_runs_out(
     request.getfixturevalue("gpu")
     monkeypatch.setattr(devices.Capacity, "aside", aside)
     assert scores("carried") == expected
-    assert sent == {"ideal_mask", "_energies_of", "add", "_ratios_of"}
+    assert sent == {"ideal_mask", "_energies_of", "products", "add", "_ratios_of"}

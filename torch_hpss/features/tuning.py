@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..host.torch_state import has_values
+from ..host.torch_state import has_values, is_transformed
 from ..kernels import fused
 from ..ops import checks
 from ..ops.checks import HPSSError, Scalar
@@ -56,6 +56,9 @@ def _histogram(indices: Tensor, size: int) -> Tensor:
 
 def _upper_median(heights: Tensor) -> Tensor:
     """Of the positive float32 values along the last axis, a few bits at a time. A sort takes ten times as long."""
+    if is_transformed():  # torch 2.7 cannot map a view of the bits
+        middle = ((heights > 0).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+        return heights.sort(descending=True).values.gather(-1, middle)
     bits = heights.view(torch.int32)
     half, found = ((bits > 0).sum(-1, keepdim=True) + 1) // 2, torch.zeros_like(bits[..., :1])
     for shift, size in ((20, 2**11), (10, 2**10), (0, 2**10)):

@@ -81,7 +81,10 @@ def avoid_generated_convolutions() -> None:
 
 def cpu_by_default() -> AbstractContextManager[Any]:
     """Make new tensors on the CPU, whatever `torch.set_default_device` says. It costs nothing if that is unset."""
-    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    try:
+        return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    except AttributeError:  # torch 2.7, after `set_default_device(None)`
+        return nullcontext()
 
 
 def on_cpu_by_default(function: Callable[P, T]) -> Callable[P, T]:

@@ -194,7 +194,7 @@ def item_lengths(lengths: Any, waveform: Tensor, item_axes: int = 1) -> Tensor |
     size, batch = waveform.shape[-1], waveform.shape[:-item_axes]
     if isinstance(lengths, int) and lengths in _USUAL_RATES and lengths != size:
         warn(f"the argument after the waveform is lengths, so {lengths} counts as samples and not as a sample rate")
-    if isinstance(lengths, list | tuple) and all(isinstance(n, int) for n in lengths):
+    if isinstance(lengths, (list, tuple)) and all(isinstance(n, int) for n in lengths):
         lengths = torch.tensor([check_int("lengths", n, 0, size) for n in lengths], dtype=torch.int64, device="cpu")
     if not isinstance(lengths, Tensor):
         lengths = torch.as_tensor(lengths, device="cpu")

@@ -42,8 +42,9 @@ def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Switch autocast off for `x`'s device."""
-    if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type):
-        return torch.autocast(x.device.type, enabled=False)
+    kind = x.device.type  # the compiler of torch 2.7 cannot follow `is_autocast_available`
+    if (kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
     return nullcontext()
 
 
