@@ -97,6 +97,7 @@ def test_a_gpu_gets_at_most_three_times_the_launches_with_a_gradient(name, monke
     pytest.importorskip("triton")
     monkeypatch.setitem(backends.BACKENDS, "meta", backends.BACKENDS["cuda"])
     layer, x = create(name, sample_rate=16000), torch.empty(1, 2, 160000, device="meta")
+    layer(x)  # the first call also makes the constants
     with _Watch() as forward:
         layer(x)
     with _Watch() as both:

@@ -36,8 +36,8 @@ def song_values(method: Mapping[str, Any], part: str, metric: str) -> dict[str, 
     return {name: value for name, value in values.items() if value is not None}
 
 
-def pictures(summary: Mapping[str, Any], examples: Sequence[Example]) -> dict[str, bytes]:
-    """PNG and PDF files by name: the box plots, whichever curves were recorded, and the first example."""
+def pictures(summary: Mapping[str, Any]) -> dict[str, bytes]:
+    """PNG and PDF files by name: the box plots, and whichever curves were recorded."""
     methods = {f"{label}\n{songs_behind(summary, label)}": method for label, method in summary["methods"].items()}
     metric, figures = summary["metric"], {}
     if parts := [part for part, name in tables.columns(summary) if name == metric]:
@@ -58,15 +58,17 @@ def pictures(summary: Mapping[str, Any], examples: Sequence[Example]) -> dict[st
             for part in tables.parts(summary)
         }
         figures["bands"] = plots.by_band(scores, [BANDS[band] for band in bands])
-    if examples:
-        figures["spectrograms"] = _with_its_error(examples[0])
+    return _files(figures)
+
+
+def _files(figures: Mapping[str, Figure]) -> dict[str, bytes]:
     return {
         f"{name}.{save.__name__}": save(figure) for name, figure in figures.items() for save in (plots.png, plots.pdf)
     }
 
 
-def _with_its_error(example: Example) -> Figure:
-    """Of the first method's drums. Where two parts make the mixture, the other's error is the same."""
+def spectrograms(example: Example) -> dict[str, bytes]:
+    """Of the first method's drums and their error. Where two parts make the mixture, the other's error is the same."""
     label, estimates = next(iter(example.estimates.items()))
     part = next((name for name in ("percussive", "drums") if name in estimates), next(iter(estimates)))
     panels = {f"mixture. {example.title}": example.mixture, f"true {part}": example.truth[label][part]}
@@ -74,7 +76,7 @@ def _with_its_error(example: Example) -> Figure:
         f"{label}: {part}": estimates[part],
         "error: the estimate less the truth": estimates[part] - example.truth[label][part],
     }
-    return plots.spectrograms(panels, example.rate)
+    return _files({"spectrograms": plots.spectrograms(panels, example.rate)})
 
 
 def _listed(settings: Mapping[str, Any]) -> str:

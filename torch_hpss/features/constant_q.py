@@ -89,7 +89,7 @@ def _filters(frequencies: Tensor, scale: Scale, size: int, grain: float) -> Tens
     Each window has a sum of 1, and an odd length in units of `grain` samples.
     """
     times = torch.arange(-size // 2, size // 2, device=frequencies.device, dtype=frequencies.dtype)
-    lengths = (2 * (scale.q / frequencies / (2 * grain)).floor() + 1).unsqueeze(-1) * grain
+    lengths = (2 * (float(scale.q) / frequencies / (2 * grain)).floor() + 1).unsqueeze(-1) * grain
     windows = torch.cos(math.pi * ((times + grain / 2) / lengths).clamp(-0.5, 0.5)).square()
     windows, angles = windows / (size * windows.sum(-1, keepdim=True)), 2 * math.pi * frequencies.unsqueeze(-1) * times
     real, imag = real_fft(windows * angles.cos()), real_fft(windows * angles.sin())
@@ -168,7 +168,7 @@ def transform(clips: Clips, scale: Scale, tuning: Scalar | None, exponent: float
         size, band, matrix = matrices[key]
         spectra = torch.view_as_real(_band_of_frames(samples, halvings, scale.hop_length, count, size, band))
         found.insert(0, spectra.flatten(-2) @ matrix)
-    gains = ((scale.q * scale.sr / hertz) ** exponent).repeat_interleave(2, -1).unsqueeze(-2)
+    gains = ((float(scale.q) * scale.sr / hertz) ** exponent).repeat_interleave(2, -1).unsqueeze(-2)
     parts = torch.cat(found, -1)[..., -2 * scale.n_bins :] * gains
     return clips.frames(torch.view_as_complex(parts.unflatten(-1, (-1, 2))).mT, lambda n: 1 + n // scale.hop_length)
 

@@ -225,7 +225,7 @@ def _feature(name: Any, given: Any, fields: tuple[str, ...]) -> _Feature:
         raise HPSSError(f"{name}: its options must be a dict, got {given!r:.60}")
     options = dict(given or {})
     db = options.pop("db", False) if kind in _WITH_DECIBELS else False
-    if not isinstance(db, bool | Mapping):
+    if not isinstance(db, (bool, Mapping)):
         raise HPSSError(f"{name}: db must be True, False or a dict of options for power_to_db, got {db!r:.60}")
     for option in db if isinstance(db, Mapping) else ():
         checks.one_of("db option", option, ("ref", "amin", "top_db"))

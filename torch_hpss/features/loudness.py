@@ -27,7 +27,7 @@ def _in_db(power: Tensor, amin: float) -> Tensor:
 
 def decibels(power: Frames, ref: Reference = 1.0, amin: float = 1e-10, top_db: float | None = 80.0) -> Frames:
     levels = _in_db(power.values, amin := max(positive("amin", amin), 1e-37))
-    if callable(ref) or isinstance(ref, str | Tensor):
+    if callable(ref) or isinstance(ref, (str, Tensor)):
         levels = levels - _in_db(_reference(power, ref).abs(), amin)
     elif (size := positive("ref", abs(ref), or_zero=True)) != 1:
         levels = levels - 10 * math.log10(max(amin, size))

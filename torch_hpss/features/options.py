@@ -16,7 +16,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 def only(name: str, value: Any, *offered: Any) -> Any:
     """`value`, which must be among those of librosa's values that we offer."""
-    if not any(value is x or (isinstance(value, str | int | float) and value == x) for x in offered):
+    if not any(value is x or (isinstance(value, (str, int, float)) and value == x) for x in offered):
         raise HPSSError(f"{name}={value!r:.60} is not offered; it must be {' or '.join(map(repr, offered))}")
     return value
 

@@ -51,7 +51,7 @@ class Remix(nn.Module):
         self.layer, self.p = given_layer(layer), float(checks.number("p", p, 0.0, 1.0, closed=True))
         if sample_rate is not None:
             self.layer = layer_and_rate(self.layer, sample_rate, "Remix")[0]
-        if isinstance(percussive_db, tuple | list) and len(percussive_db) != 2:
+        if isinstance(percussive_db, (tuple, list)) and len(percussive_db) != 2:
             raise HPSSError(f"percussive_db must be one gain, or the least and the greatest, got {percussive_db}")
         bounds = checks.pair("percussive_db", percussive_db)
         low, high = (float(checks.number("percussive_db", x, -_MOST_DB, _MOST_DB, closed=True)) for x in bounds)

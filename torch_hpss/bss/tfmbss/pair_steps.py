@@ -16,7 +16,7 @@ from torch import Tensor
 from ...kernels import chained, fast_form, fused
 from ...ops.checks import Scalar
 from ...ops.levels import energy
-from ...ops.matrices import entries, from_entries, inverse_entries, prox_entries
+from ...ops.matrices import from_entries, inverse_entries, prox_entries
 from ...ops.stages import Extent
 from ..recording import Recording
 from ..variances import Averages, Pair
@@ -79,7 +79,7 @@ def _matrices(columns: Tensors) -> Tensor:
 
 
 def _columns(matrices: Tensor) -> Tensors:
-    return torch.stack(entries(matrices)).unsqueeze(-1).unbind()
+    return matrices.flatten(-2).movedim(-1, 0).contiguous().unsqueeze(-1).unbind()
 
 
 def _fours(tensors: Sequence[Tensor]) -> list[Tensors]:

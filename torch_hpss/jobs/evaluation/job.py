@@ -22,6 +22,7 @@ from ...formats.tables import latex, markdown
 from ...formats.text import write_csv
 from ...host.process import on_cpu_by_default
 from ...host.slow_steps import slow_step
+from ...host.threads import Threads
 from ...ops.checks import HPSSError
 from ...runs.config import EvaluateSection, ObjectiveSection, load_config
 from ...runs.files import check_is_local
@@ -227,7 +228,9 @@ class _Evaluating:
             leftovers.set_aside(ledger, self.tasks.values())
         if (objective := self.mode.section.objective) and results[SCALED]:
             summary["objective"] = self._objective(self.songs[next(iter(results[SCALED]))], objective)
-        pictures = report.pictures(summary, heard := list(self._examples(summary)))
+        with Threads(1, "draw") as aside:
+            drawn, heard = aside.submit(report.pictures, summary), list(self._examples(summary))
+        pictures = drawn.result() | (report.spectrograms(heard[0]) if heard else {})
         page, comparison = report.html_report(summary, pictures, heard), tables.comparison(summary)
         with publish(ledger, whole := Task("evaluate", "summary.json", "summary.json")) as stage:
             texts = {"table.md": paper.markdown(summary), "table.tex": paper.latex(summary), "report.html": page}
