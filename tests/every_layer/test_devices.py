@@ -3,6 +3,7 @@
 import io
 import warnings
 import weakref
+from collections import defaultdict
 from types import SimpleNamespace
 
 import pytest
@@ -19,7 +20,7 @@ from torch_hpss.doctor.comparing import compare, findings, least_db, reference, 
 from torch_hpss.doctor.subjects import checked_clips, checked_layer
 from torch_hpss.host import slow_steps
 from torch_hpss.kernels import backends
-from torch_hpss.ops import unroll
+from torch_hpss.ops import constants, unroll
 from torch_hpss.ops.levels import full_precision
 from torch_hpss.runs.devices import choose_device
 from torch_hpss.runs.outcome import UsageError
@@ -97,7 +98,8 @@ def test_a_gpu_gets_at_most_three_times_the_launches_with_a_gradient(name, monke
     pytest.importorskip("triton")
     monkeypatch.setitem(backends.BACKENDS, "meta", backends.BACKENDS["cuda"])
     layer, x = create(name, sample_rate=16000), torch.empty(1, 2, 160000, device="meta")
-    layer(x)  # the first call also makes the constants
+    made, real = defaultdict(dict), constants.made_once  # whichever tests have run, the first call makes the constants
+    monkeypatch.setattr(constants, "made_once", lambda kept, *rest: real(made[id(kept)], *rest))
     with _Watch() as forward:
         layer(x)
     with _Watch() as both:

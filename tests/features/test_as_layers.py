@@ -223,7 +223,7 @@ def test_the_rest_compiles_with_no_break(name):
         others = {
             key: getattr(features, key)(y=x, sr=RATE, lengths=lengths) for key in ("mfcc", "tempogram", "chroma_stft")
         }
-        return others | {"chroma": chroma, "rms": features.rms(y=x), "tempo": features.tempo(y=x, sr=RATE)}
+        return {**others, "chroma": chroma, "rms": features.rms(y=x), "tempo": features.tempo(y=x, sr=RATE)}
 
     torch.compiler.reset()
     run, x = functions if name == "functions" else each(name), music().requires_grad_()

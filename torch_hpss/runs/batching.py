@@ -62,9 +62,9 @@ class Batcher(Generic[T]):
         self._waiting.append(clip)
         self._held += clip.samples.numel()
         if self._held >= _SORTED_BATCHES * self.batch_samples or len(self._waiting) >= _MOST_WAITING:
-            self.start()
+            self._start()
 
-    def start(self) -> None:
+    def _start(self) -> None:
         """Wait for no more clips to go with these."""
         clips, self._waiting, self._held = self._waiting, [], 0
         turns = {layer: turn for turn, layer in enumerate(dict.fromkeys(clip.layer for clip in clips))}
@@ -80,7 +80,7 @@ class Batcher(Generic[T]):
 
     def flush(self) -> None:
         """Deliver every clip."""
-        self.start()
+        self._start()
         self._finish_all_but(0)
 
     def _finish_all_but(self, count: int) -> None:
