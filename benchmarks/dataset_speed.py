@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import tarfile
 import tempfile
 from pathlib import Path
@@ -52,6 +53,7 @@ def write_shards(setup: Setup, folder: Path, clips: int) -> Path:
                     header = tarfile.TarInfo(f"{number:07}.{ending}")
                     header.size = len(data)
                     tar.addfile(header, io.BytesIO(data))
+    os.sync()  # or writing them back would take a core from the first run
     return folder
 
 
