@@ -11,7 +11,7 @@ from ..evaluation.sdr import Windows
 from ..host.torch_state import has_values
 from ..ops import checks
 from ..ops.checks import HPSSError
-from ..ops.levels import drop_padding, full_precision, peak_scale, widen
+from ..ops.levels import drop_padding, full_precision, mean_over_time, peak_scale, widen
 from ..ops.losses import paired_parts
 from ..ops.precision import float64_device
 
@@ -94,10 +94,8 @@ def si_sdr(
     ends = checks.item_lengths(lengths, references)
     found, true = drop_padding(widen(torch.stack([estimates, references])), ends)
     if zero_mean:
-        found, true = (
-            drop_padding(x - x.sum(-1, True) / (x.shape[-1] if ends is None else ends.clamp_min(1)), ends)
-            for x in (found, true)
-        )
+        counts = None if ends is None else ends.clamp_min(1)
+        found, true = (drop_padding(x - mean_over_time(x, counts), ends) for x in (found, true))
     tiny = torch.finfo(true.dtype).eps
     target = true * ((found * true).sum(-1, True) + tiny) / (true.square().sum(-1, True) + tiny)
     return 10 * torch.log10((target.square().sum(-1) + tiny) / ((target - found).square().sum(-1) + tiny))

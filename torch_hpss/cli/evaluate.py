@@ -120,11 +120,11 @@ def _print(summary: dict[str, Any]) -> None:
         rows = (overall(label, metric) for label in methods)
         console.print_table(tables.definition(summary, metric), ["method", *parts, "scored on"], rows)
 
-    bands = [metric for metric in tables.metrics(summary) if metric in BANDS]
+    bands = tables.bands(summary)
     for metric in (metric for metric in tables.metrics(summary)[1:] if metric not in bands):
         print_overall(metric)
     for part in parts if bands else ():
-        rows = ([k, *(tables.figure(summary, k, m["scores"], part, x) for x in bands)] for k, m in methods.items())
+        rows = ([label, *figures] for label, figures in tables.by_band(summary, part).items())
         console.print_table(
             f"{part}: {tables.definition(summary, bands[0])}", ["method", *map(BANDS.__getitem__, bands)], rows
         )

@@ -33,14 +33,8 @@ def aggregate(songs: Sequence[Scores], statistic: str) -> dict[str, Any]:
     result: dict[str, Any] = {"scores": {}, "intervals": {}, "counts": {}}
     for part, columns in gathered.items():
         for metric, values in columns.items():
-            figures = (
-                *(
-                    centre(values, statistic if metric in ("SDR", "SDRi", *METRICS) else "mean")
-                    if values
-                    else (None, None)
-                ),
-                len(values),
-            )
+            kind = statistic if metric in ("SDR", "SDRi", *METRICS) else "mean"
+            figures = (*(centre(values, kind) if values else (None, None)), len(values))
             for table, figure in zip(result.values(), figures):
                 table.setdefault(part, {})[metric] = figure
     return result

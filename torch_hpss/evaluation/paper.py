@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..formats.tables import cell_text, latex_text, markdown_text, spelled_out
+from ..formats.tables import cell_text, latex_text, markdown_text
 from . import tables
 from .aggregate import out_of
 from .scores import IDEAL, SCALED
@@ -87,7 +87,7 @@ def latex(summary: Mapping[str, Any]) -> str:
     """A `tabular` that needs no package. The caption is in a comment above it."""
     found = blocks(summary)
     width = max((len(block.measures) * len(block.parts) for block in found), default=0)
-    lines = [rf"% \caption{{{spelled_out(latex_text(caption(summary)))}}}", rf"\begin{{tabular}}{{l{_COLUMN * width}}}"]
+    lines = [rf"% \caption{{{latex_text(caption(summary))}}}", rf"\begin{{tabular}}{{l{_COLUMN * width}}}"]
     for block in found:
         lines += [r"\hline", *_latex_rows(block)]
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])

@@ -4,6 +4,7 @@ import io
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from matplotlib import rc_context
@@ -28,21 +29,22 @@ def _plain(text: str) -> str:
     return text.encode(errors="replace").decode().replace("$", r"\$")
 
 
-def png(figure: Figure) -> bytes:
+def _saved(figure: Figure, **options: Any) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=90, pil_kwargs={"compress_level": 3})
+        figure.savefig(buffer, **options)
     return buffer.getvalue()
+
+
+def png(figure: Figure) -> bytes:
+    return _saved(figure, format="png", dpi=90, pil_kwargs={"compress_level": 3})
 
 
 def pdf(figure: Figure) -> bytes:
     """With TrueType fonts, since publishers refuse Matplotlib's default kind. It has no date, so runs compare equal."""
-    buffer = io.BytesIO()
-    with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42}):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="pdf", metadata={"CreationDate": None})
-    return buffer.getvalue()
+    with rc_context({"pdf.fonttype": 42}):
+        return _saved(figure, format="pdf", metadata={"CreationDate": None})
 
 
 def spectrograms(signals: Mapping[str, Tensor], rate: int, hits: Mapping[str, Sequence[float]] | None = None) -> Figure:

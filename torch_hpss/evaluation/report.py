@@ -49,14 +49,8 @@ def pictures(summary: Mapping[str, Any]) -> dict[str, bytes]:
         least = min(value for curve in objective.values() for _, value in curve)
         lines = {f"range {k}": [[t, v - least] for t, v in curve if v > least] for k, curve in objective.items()}
         figures["objective"] = plots.curves({k: v for k, v in lines.items() if v}, "seconds", "J - min J", log=True)
-    if bands := [metric for metric in tables.metrics(summary) if metric in BANDS]:
-        scores = {
-            part: {
-                k: [tables.figure(summary, k, m["scores"], part, x) for x in bands]
-                for k, m in summary["methods"].items()
-            }
-            for part in tables.parts(summary)
-        }
+    if bands := tables.bands(summary):
+        scores = {part: tables.by_band(summary, part) for part in tables.parts(summary)}
         figures["bands"] = plots.by_band(scores, [BANDS[band] for band in bands])
     return _files(figures)
 

@@ -55,6 +55,17 @@ def figure(summary: Mapping[str, Any], label: str, scores: Mapping[str, Any], pa
     return None if value > HIGHEST_DB or (label, metric) == (SCALED, "SAR") else float(value)
 
 
+def bands(summary: Mapping[str, Any]) -> list[str]:
+    """Those of the `metrics` that are an SDR within a band."""
+    return [metric for metric in metrics(summary) if metric in BANDS]
+
+
+def by_band(summary: Mapping[str, Any], part: str) -> dict[str, list[float | None]]:
+    """Each method's figure in each of the `bands`."""
+    names, methods = bands(summary), summary["methods"].items()
+    return {label: [figure(summary, label, x["scores"], part, band) for band in names] for label, x in methods}
+
+
 def higher_is_better(summary: Mapping[str, Any], metric: str) -> bool:
     return bool(summary["own_metrics"].get(metric, {}).get("higher_is_better", metric != LEAKAGE))
 

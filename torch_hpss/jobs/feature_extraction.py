@@ -155,7 +155,7 @@ class _Extracting(ClipJob[_Opened]):
         lengths = [clip.shape[1] for clip in clips]
         found = self.front(to_device(batch[:, 0], self.run.device), lengths if lengths[-1] < lengths[0] else None)
         arrays = {name: x.cpu().contiguous().numpy() for name, x in found.items()}
-        counts = [1 + length // self.section.hop_length for length in lengths]
+        counts = self.front.frame_counts(lengths).tolist()
         return [
             {name: x[row, ..., :count] if x.ndim > 1 else x[row, ...] for name, x in arrays.items()}
             for row, count in enumerate(counts)

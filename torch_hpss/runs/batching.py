@@ -76,12 +76,15 @@ class Batcher(Generic[T]):
                 self._finish_all_but(2 * self._lanes)
             else:
                 self._finish_all_but(0)
-                self._finish(group, self._computed(group) if len(group) > 1 else None)
+                self._do_here(group)
 
     def flush(self) -> None:
         """Deliver every clip."""
         self._start()
         self._finish_all_but(0)
+
+    def _do_here(self, group: list[Waiting[T]]) -> None:
+        self._finish(group, self._computed(group) if len(group) > 1 else None)
 
     def _finish_all_but(self, count: int) -> None:
         while len(self._under_way) > count:
@@ -91,7 +94,7 @@ class Batcher(Generic[T]):
     def _finish(self, group: list[Waiting[T]], values: Sequence[Any] | None) -> None:
         if values is None and len(smaller := list(self._groups(group))) > 1:  # the memory ran out
             for part in smaller:
-                self._finish(part, self._computed(part) if len(part) > 1 else None)
+                self._do_here(part)
             return
         # Alone, a clip can be cut into chunks, and an error names the right file.
         for clip, value in zip(group, values or [None] * len(group)):
