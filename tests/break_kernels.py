@@ -23,6 +23,7 @@ BREAKS = {
     "an even median takes the lower value": ("kernels/network.py", "size]), size // 2))", "size]), (size - 1) // 2))"),
     "a band block's norm has another floor": ("kernels/cpu/band_block.py", "self.shape.eps)", "1.1 * self.shape.eps)"),
     "the live network's norm has another floor": ("kernels/cpu/frame_program.py", "step.eps)", "1.1 * step.eps)"),
+    "a tape skips copies": ("kernels/tape.py", "partial(result.copy_, arguments[0])", "partial(result.copy_, result)"),
     "a banded matrix loses its last row": ("kernels/cpu/banded.py", "len(matrix) - used", "len(matrix) - 1 - used"),
     "TFMBSS relaxes the wrong way": ("bss/tfmbss/pair_steps.py", "(alpha - 1) * entry", "(1 - alpha) * entry"),
     "a padded median's gradient is not mirrored": ("ops/stages.py", "device=x.device), frames.long())", "device=x.device), x.shape[TIME] + 0 * frames.long())"),

@@ -1,7 +1,10 @@
 """The trained mode of `StreamingHPSS`. What it shares with the other modes is in `test_streaming`."""
 
+import copy
+import cProfile
 import json
 import pickle
+import pstats
 import runpy
 
 import numpy as np
@@ -15,6 +18,7 @@ from torch_hpss.datasets.demo import demo_song
 from torch_hpss.hpss.streaming.neural import features, network
 from torch_hpss.hpss.streaming.neural.memory import Memory
 from torch_hpss.hpss.streaming.neural.step import Step
+from torch_hpss.kernels import Tape
 from torch_hpss.kernels.frame_program import FrameProgram
 
 lookaheads = pytest.mark.parametrize("lookahead", [6, 2, 0])
@@ -60,8 +64,11 @@ def test_a_mask_of_one_half_gives_half_the_input(lookahead):
 
 @pytest.mark.parametrize("kernels", [False, True])
 def test_each_frame_goes_through_the_network_once(kernels, monkeypatch):
-    stream, frames, run = live(), [], FrameProgram.run
-    monkeypatch.setattr(FrameProgram, "run", lambda self, x, lines: frames.append(x.shape[1]) or run(self, x, lines))
+    stream, frames, replay = live(), [], Tape.replay
+    with use_kernels(kernels):
+        stream.warm_up(torch.zeros(37))
+    monkeypatch.setattr(Tape, "replay", lambda self: frames.append(1) or replay(self))
+    monkeypatch.setattr(FrameProgram, "run", None)  # the tape has its kernel
     entry = stream._network.on_device_of(torch.zeros(1)).entry
     with use_kernels(kernels), entry.register_forward_hook(lambda _, __, output: frames.append(output.shape[1])):
         for block in song(1.0).split(37):
@@ -76,6 +83,30 @@ def test_a_stream_equals_the_whole_call_and_beats_the_classical_modes(rate, look
     assert_near(parts, torch.stack(layer(stems.mixture)), 1e-5)
     classical = StreamingHPSS(sample_rate=rate, mode="median")(stems.mixture).percussive
     assert sdr(stems.percussive, parts[1]) > sdr(stems.percussive, classical) + 2
+
+
+@lookaheads
+def test_a_stereo_block_takes_under_200_calls_from_the_first_one_after_a_warm_up(lookahead):
+    stream, blocks = live(44100, lookahead=lookahead), torch.randn(2, 20 * 512).split(512, -1)
+    stream.warm_up(blocks[0])
+    with cProfile.Profile() as profile:
+        for block in blocks:
+            stream.process(block)
+    assert pstats.Stats(profile).total_calls < 200 * len(blocks)
+
+
+def test_streams_and_their_copies_share_no_buffers_whatever_the_sizes_of_their_blocks():
+    songs = [song(1.0, transpose=step) for step in range(3)]
+    streams, parts = [live(), live()], [[], [], []]
+    for index, block in enumerate(zip(*(x.split([90, 90, 1000, 20, 200, 3000, 100, 3500]) for x in songs))):
+        if index == 2:
+            streams.append(copy.deepcopy(streams[0]))
+            songs[2], parts[2] = torch.cat([songs[0][:180], songs[2][180:]]), list(parts[0])
+        for stream, samples, found in zip(streams, block, parts):
+            found.append(stream.process(samples).percussive)
+            stream.warm_up(samples[:90])
+    for stream, x, found in zip(streams, songs, parts):
+        assert_near(torch.cat([*found, stream.flush().percussive])[stream.latency :], live()(x).percussive, 1e-5)
 
 
 def test_a_long_clip_goes_through_in_pieces_with_no_seam(monkeypatch):

@@ -19,6 +19,8 @@ from torch_hpss.bss.recording import Recording
 from torch_hpss.doctor.comparing import agreement_db, findings, reference, tf32
 from torch_hpss.host.trees import leaves, replaced
 from torch_hpss.hpss.neural.features import bands_for
+from torch_hpss.hpss.streaming.neural.step import Step
+from torch_hpss.hpss.streaming.neural.stream import NeuralStream
 from torch_hpss.kernels import Banded, calls, formulas, fused, gate
 from torch_hpss.kernels.chains import chain
 from torch_hpss.registry import METHODS, parameters_of
@@ -53,6 +55,7 @@ def run_everything():
         create(name, sample_rate=RATE, **options)(x.clone().requires_grad_()).percussive.square().sum().backward()
     create("median", sample_rate=RATE).spectrograms(x.clone().requires_grad_()).harmonic.abs().sum().backward()
     create("tfmbss-iva", sample_rate=RATE, n_iter=2)(torch.cat([x, x.roll(3, -1)[:, :1]], 1))
+    create("neural", sample_rate=RATE, stereo=True)(x, lengths)
     DrumDetector(sample_rate=RATE)(x[0, 0])
     FrontEnd(None, ["harmonic.estimate_tuning", "percussive.mfcc", "mixture.rms"], sample_rate=RATE)(x)
     HPSSLoss(sample_rate=RATE)(x, x.flip(0))
@@ -106,6 +109,11 @@ def converted(arguments, device, real, with_gradient=False):
     def convert(x):
         if isinstance(x, Recording):
             return Recording(convert(x.spectrogram), x.frames if x.frames is None else convert(x.frames))
+        if isinstance(x, NeuralStream):
+            like = convert(x.audio)
+            stream = NeuralStream(x.network, Step(x.step.lookahead, x.step.hop, like), like)
+            stream.remembered = converted(x.remembered, device, real)
+            return stream
         if isinstance(x, Banded):
             bands = bands_for(torch.empty(0, device=device, dtype=real), len(x.matrix.T if is_spread(x) else x.matrix))
             return bands.spreading if is_spread(x) else bands.pooling
@@ -122,7 +130,7 @@ def converted(arguments, device, real, with_gradient=False):
     def is_spread(banded):
         return banded.apply.__name__ == "spread"
 
-    kinds = Tensor, Recording, Banded, nn.Module
+    kinds = Tensor, Recording, NeuralStream, Banded, nn.Module
     return replaced(arguments, kinds, map(convert, leaves(arguments, kinds)))
 
 

@@ -11,6 +11,7 @@ from .graph import Symbol
 from .network import MAX_MEDIAN_SIZE, largest_tile, median_network
 from .plans import MAX_LOADS
 from .probes import checked
+from .tape import Tape
 
 __all__ = [
     "MAX_LOADS",
@@ -19,6 +20,7 @@ __all__ = [
     "FrameProgram",
     "Rows",
     "Symbol",
+    "Tape",
     "backends",
     "bind",
     "chained",

@@ -13,6 +13,7 @@ from llvmlite import binding
 
 from ...host.slow_steps import announce
 from ...host.threads import Threads
+from ..tape import note_launch
 from .cache import cached
 from .code import Code
 
@@ -96,6 +97,7 @@ class Kernel:
 
     def run(self, tasks: int, work: int, arguments: bytes) -> None:
         """Do `tasks` independent tasks, which together make `work` numbers. Python's lock is released meanwhile."""
+        note_launch(self, self._function, 0, tasks, arguments)
         threads = threads_for(tasks, work)
         if threads < 2:
             self._function(0, tasks, arguments)
