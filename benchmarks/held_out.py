@@ -43,13 +43,13 @@ def studio(corpus: Path) -> Studio:
 
 
 @cache
-def recordings(corpus: Path) -> list[Tensor]:
+def recordings(corpus: Path, microphones: int = 2) -> list[Tensor]:
     """24 recordings of 12 s in six rooms, each (part, microphone, time).
 
     Each is two songs, one after the other. In the first twelve the whole band plays, and in the rest only its chords.
     """
     names = ("size", "reverberation", "spacing", "angles", "distance")
-    rooms = [simulate_responses(ROOM_RATE, **dict(zip(names, room))) for room in _ROOMS]
+    rooms = [simulate_responses(ROOM_RATE, **dict(zip(names, room)), microphones=microphones) for room in _ROOMS]
 
     def dry(seed: str, dense: bool) -> np.ndarray:
         song = studio(corpus).song(seed)

@@ -1,4 +1,4 @@
-"""Two-microphone quality: the real songs through rooms."""
+"""Multichannel quality: the real songs through rooms."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -106,6 +106,15 @@ def other_rooms(setup: Setup) -> str:
     return table(["The nine songs", *places], rows)
 
 
+def microphones(setup: Setup) -> str:
+    layer, rows = create("array", sample_rate=held_out.ROOM_RATE), []
+    for count in (2, 3, 4, 8):
+        songs, unseen = _recordings(setup, {"microphones": count}), held_out.recordings(setup.corpus, count)
+        gains = [_improvement(layer, [song]) for song in songs]
+        rows.append([count, fmean(gains), min(gains), *(_improvement(layer, x) for x in (unseen[:12], unseen[12:]))])
+    return table(["Microphones", "The nine songs", "The worst of them", "Dense", "Sparse"], rows)
+
+
 def departures(setup: Setup) -> str:
     printed = {"mask": "exclusive-paper", "n_iter": 150}
     steps = {
@@ -173,6 +182,7 @@ def smoothing(setup: Setup) -> str:
 TABLES = {
     "rooms": rooms,
     "other-rooms": other_rooms,
+    "microphones": microphones,
     "departures": departures,
     "comparison": comparison,
     "inner-iterations": inner_iterations,

@@ -46,7 +46,7 @@ METHODS = {
     "two-stage": Method(TwoStageHPSS, "sets the voice apart as a third part", _TWO_WINDOWS),
     "streaming": Method(StreamingHPSS, "live audio, with under 100 ms of delay; best with the option mode=neural"),
     "learned": Method(LearnedHPSS, "music plus a tiny network, which needs --weights from `train`"),
-    "array": Method(ArrayHPSS, "our best for two microphones in a room", _LONG_ROOM),
+    "array": Method(ArrayHPSS, "our best for 2 to 8 microphones in a room", _LONG_ROOM),
     "tfmbss": Method(TFMBSS, "two microphones, steered by the exclusive HPSS mask", _ROOM),
     "tfmbss-neural": Method(TFMBSS, "two microphones, steered by the trained network", _LONG_ROOM, {"mask": "neural"}),
     "tfmbss-joint": Method(TFMBSS, "two microphones, steered by the joint HPSS mask", _ROOM, {"mask": "joint"}),

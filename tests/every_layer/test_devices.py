@@ -65,6 +65,18 @@ def test_fake_cuda_tensors_stay_on_their_device(name):
     assert not watch.on_cpu
 
 
+@pytest.mark.usefixtures("_fake_cuda")
+@pytest.mark.parametrize(("name", "options", "channels"), [("neural", {"stereo": True}, 2), ("array", {}, 4)])
+def test_stereo_and_more_microphones_stay_on_their_device_too(name, options, channels):
+    layer = build(name, **options)
+    with FakeTensorMode(), torch.no_grad():
+        weights = {key: torch.empty(p.shape, device="cuda") for key, p in layer.named_parameters()}
+        x, lengths = torch.empty(3, channels, 600, device="cuda"), torch.empty(3, dtype=torch.long, device="cuda")
+        with _Watch() as watch:
+            parts = [part for ends in (None, lengths) for part in torch.func.functional_call(layer, weights, (x, ends))]
+    assert ({(part.device.type, part.shape) for part in parts}, watch.on_cpu) == ({("cuda", x.shape)}, [])
+
+
 @every_name
 def test_the_backward_pass_reads_no_values_either(name):
     """On the meta device, because autograd will not run on fake CUDA tensors without a driver."""

@@ -227,18 +227,19 @@ def test_spatial_methods_say_what_a_file_lacks(cli, source, out):
     pair = two_microphones(1.0).sum(0)
     for name, samples in {"mono": pair[:1], "dual": pair[[0, 0]], "three": pair[[0, 0, 1]], "fine": pair}.items():
         write(source / f"{name}.wav", samples)
+    write(source / "nine.wav", pair[[0] * 8 + [1]])
     status, _, messages = cli("separate", source, "-o", out, "--method", "array")
-    assert (status, stems_in(out)) == (1, ["dual", "fine"])
+    assert (status, stems_in(out)) == (1, ["dual", "fine", "three"])
     assert "fine.wav" not in messages
     for cause in (
         "mono.wav: 'array' needs two channels",
         "dual.wav: no usable spatial",
         "--method music",
-        "--channels",
+        "at most 8 channels, got 9; pick some with --channels",
     ):
         assert cause in messages
-    assert cli("separate", source / "three.wav", "-o", out, "--method", "array", "--channels", "1,3")[0] == 0
-    assert_near(read(out / "three/harmonic.wav"), read(out / "fine/harmonic.wav"))
+    assert cli("separate", source / "nine.wav", "-o", out, "--method", "array", "--channels", "1,9")[0] == 0
+    assert_near(read(out / "nine/harmonic.wav"), read(out / "fine/harmonic.wav"))
 
 
 def test_videos_are_separated_and_other_files_counted(cli, source, out):

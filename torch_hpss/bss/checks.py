@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from ..ops.checks import MAX_CHANNELS, HPSSError, check_tensor
+from ..ops.checks import HPSSError, check_tensor
 
 
-def check_channels(name: str, channels: int, *, pair_only: bool) -> None:
+def check_channels(name: str, channels: int, most: int) -> None:
     if channels < 2:
         raise HPSSError(f"{name} needs two channels, got 1; for one channel use the method 'neural'")
-    if pair_only and channels > 2:
-        raise HPSSError(f"{name} needs exactly two channels, got {channels}; pick a pair, or use 'auxiva' or 'ilrma'")
-    if channels > MAX_CHANNELS:
-        raise HPSSError(f"{name} takes (..., channel, time) with at most {MAX_CHANNELS} channels, got {channels}")
+    if most == 2 and channels > 2:
+        raise HPSSError(f"{name} needs exactly two channels, got {channels}; pick a pair, or use 'array'")
+    if channels > most:
+        raise HPSSError(f"{name} takes (..., channel, time) with at most {most} channels, got {channels}; pick some")
 
 
 def check_spectrogram(spectrogram: Tensor) -> None:

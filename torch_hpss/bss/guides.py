@@ -48,28 +48,39 @@ class Guide:
         return self.stft.forward(drop_padding(waveform, self.ends), self.recording.frames)[..., : self.count]
 
 
-class MedianGuide(Guide):
+class ShortWindow(Guide):
+    """It also sees the first `microphones` through the transform `short`."""
+
+    def __init__(self, recording: Recording, stft: STFT, short: STFT, microphones: int = 1) -> None:
+        super().__init__(recording, stft)
+        self.short, self.short_frames = short, short.frames(self.ends)
+        self.mixture = self.shortened(recording.spectrogram[..., :microphones, :, :])
+
+    def shortened(self, spectrogram: Tensor) -> Tensor:
+        return self.short.forward(self.waveform(spectrogram), self.short_frames)
+
+    def lengthened(self, spectrogram: Tensor) -> Tensor:
+        return self.spectrogram(self.short.inverse(spectrogram, self.length, self.short_frames))
+
+
+class MedianGuide(ShortWindow):
     """A mask of what is steady in the harmonic output against what is broad in the percussive one."""
 
     def __init__(self, recording: Recording, stft: STFT, short: STFT, kernel_size: tuple[int, int]) -> None:
-        super().__init__(recording, stft)
-        self.short, self.short_frames, self.kernel_size = short, short.frames(self.ends), kernel_size
-        self.mixture = self._shortened(recording.reference.unsqueeze(-3))
+        super().__init__(recording, stft, short)
+        self.kernel_size = kernel_size
 
     def from_mixture(self) -> Tensor:
         return self._masked(self.mixture, self.mixture)
 
     def from_outputs(self, outputs: Tensor) -> Tensor:
         """A better estimate, given (..., 2, freq, frames) that are mostly harmonic and mostly percussive."""
-        steady = self._shortened(outputs[..., :1, :, :])
+        steady = self.shortened(outputs[..., :1, :, :])
         return self._masked(steady, self.mixture - steady)
-
-    def _shortened(self, spectrogram: Tensor) -> Tensor:
-        return self.short.forward(self.waveform(spectrogram), self.short_frames)
 
     def _masked(self, steady: Tensor, broad: Tensor) -> Tensor:
         mask = steady_share(energy(steady), energy(broad), self.kernel_size, self.short_frames)
-        return self.spectrogram(self.short.inverse(self.mixture * mask, self.length, self.short_frames)).squeeze(-3)
+        return self.lengthened(self.mixture * mask).squeeze(-3)
 
 
 class NetworkGuide(Guide):

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..ops.checks import HPSSError, check_int, refuse_unused
+from ..ops.checks import MAX_CHANNELS, HPSSError, check_int, refuse_unused
 from ..ops.layer import Separation, Separator
 from ..ops.levels import drop_padding, energy, full_precision, narrow, peak_scale, widen
 from ..ops.masks import share
@@ -35,6 +35,10 @@ class SpatialSeparator(Separator):
     def __init__(self, stft: STFT, callback: Callback | None, exact_gradient: bool) -> None:
         super().__init__()
         self.stft, self.callback, self.exact_gradient = stft, callback, exact_gradient
+
+    @property
+    def most_channels(self) -> int:
+        return 2 if self.pair_only else MAX_CHANNELS
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
         """The demixing of (..., channel, freq, frames) whose level is near 1."""
@@ -83,7 +87,7 @@ class SpatialSeparator(Separator):
         return self._invert(signal, *self._analyse(signal, lengths), lengths)
 
     def _analyse(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, Demixing]:
-        check_channels(type(self).__name__, signal.shape[-2], pair_only=self.pair_only)
+        check_channels(type(self).__name__, signal.shape[-2], self.most_channels)
         frames = self.stft.frames(lengths)
         spectrogram = self.stft.forward(signal, frames)
         return spectrogram, self.estimate_on_any_device(spectrogram, frames)
@@ -101,7 +105,7 @@ def on_spectrogram(
     check_spectrogram(spectrogram)
     refuse_unused({key: options.get(key) for key in ("n_fft", "hop_length", "window", "learnable")}, "on a spectrogram")
     layer = build(**options)
-    check_channels(type(layer).__name__, spectrogram.shape[-3], pair_only=layer.pair_only)
+    check_channels(type(layer).__name__, spectrogram.shape[-3], layer.most_channels)
     spectrogram = widen(spectrogram)
     with full_precision(spectrogram):
         result = layer.estimate_on_any_device(spectrogram / peak_scale(spectrogram, 3), None)

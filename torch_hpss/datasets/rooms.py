@@ -14,9 +14,19 @@ MAX_REFLECTIONS = 300
 
 
 def simulate_responses(
-    rate: int, *, size: Sequence[float], reverberation: float, spacing: float, angles: Sequence[float], distance: float
+    rate: int,
+    *,
+    size: Sequence[float],
+    reverberation: float,
+    spacing: float,
+    angles: Sequence[float],
+    distance: float,
+    microphones: int = 2,
 ) -> list[Tensor]:
-    """One (2, taps) response for each source, from the image method in a shoebox room. Metres, seconds, degrees."""
+    """One (microphone, taps) response for each source, from the image method in a shoebox room.
+
+    The microphones stand in a line, `spacing` apart. Units are metres, seconds and degrees.
+    """
     try:
         import pyroomacoustics
     except ImportError as error:
@@ -32,7 +42,8 @@ def simulate_responses(
         room = pyroomacoustics.ShoeBox(
             list(size), rate, materials=pyroomacoustics.Material(absorption), max_order=order
         )
-        room.add_microphone_array(torch.tensor([[x - spacing / 2, x + spacing / 2], [y, y], [z, z]]).double().numpy())
+        places = [[x + spacing * (n - (microphones - 1) / 2), y, z] for n in range(microphones)]
+        room.add_microphone_array(torch.tensor(places).T.double().numpy())
         for angle in map(math.radians, angles):
             room.add_source([x + distance * math.cos(angle), y + distance * math.sin(angle), z])
         room.compute_rir()

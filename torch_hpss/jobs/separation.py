@@ -1,5 +1,6 @@
 """`separate`: files, folders and shards to stems."""
 
+import re
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -185,9 +186,9 @@ class _Separating(ClipJob[_Opened]):
         if sample is None or not isinstance(layer, SpatialSeparator):
             return []
         try:
-            check_channels(repr(self.variant.name), len(sample), pair_only=layer.pair_only)
+            check_channels(repr(self.variant.name), len(sample), layer.most_channels)
         except HPSSError as error:
-            raise HPSSError(str(error).replace("pick a pair", "pick a pair with --channels")) from error
+            raise HPSSError(re.sub("pick (a pair|some)", r"\g<0> with --channels", str(error))) from error
         warning = (
             f"{clip}: no usable spatial information, as its channels are copies or silent; "
             f"{self.variant.name!r} cannot separate it well, but --method {DEFAULT_METHOD} or --method music can"

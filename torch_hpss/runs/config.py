@@ -119,6 +119,7 @@ class RoomSection(Section):
     size: tuple[Positive, Positive, Positive] = (7.0, 5.5, 3.0)
     reverberation: Annotated[float, Field(gt=0, le=3)] = 0.3
     spacing: Positive = 0.0566
+    microphones: Annotated[int, Field(ge=2, le=8)] = 2
     angles: tuple[float, float] = (50.0, 130.0)
     distance: Positive = 2.0
     sample_rate: Rate = 16000

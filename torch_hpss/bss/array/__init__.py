@@ -1,1 +1,1 @@
-"""Our best for a microphone pair."""
+"""Our best for 2 to 8 microphones in a room."""

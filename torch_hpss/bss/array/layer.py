@@ -1,9 +1,10 @@
-"""Linear demixing for a microphone pair, built around the harmonic/percussive model.
+"""Linear demixing for 2 to 8 microphones, built around the harmonic/percussive model.
 
 A demixing matrix can only undo reverberation that fits in its window, but drums only look like drums in a short
 one. So the matrices live on a long window, and the separator that guides them on a short one.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
@@ -21,7 +22,7 @@ from ..guides import MedianGuide, NetworkGuide, guiding_layer
 from ..labelling import held_by
 from ..recording import Recording
 from ..spatial import Callback, SpatialSeparator, on_spectrogram
-from . import label_features, label_network
+from . import label_features, label_network, more_microphones
 from .updates import Solver, Update, median_updates, network_updates
 
 WINDOW_SECONDS = 0.512
@@ -29,10 +30,11 @@ N_ITER = {"neural": 4, "median": 8}
 
 
 class ArrayHPSS(SpatialSeparator):
-    """Our best for a microphone pair. Its results may improve between releases.
+    """Our best for 2 to 8 microphones in a room. Its results may improve between releases.
 
     A one-channel separator, the guide, gives a start whose sources are in the same order in every bin. Each of `n_iter`
-    updates then solves exactly for the matrices that suit the sources' variances.
+    updates then solves exactly for the matrices that suit the sources' variances. With more than two microphones, that
+    is done for the first with each other one, and the results are refined into one filter on all of them.
 
     Args:
         guide: "neural", the shipped networks; "median", which needs no weights; or a single-channel layer, such as a
@@ -57,7 +59,7 @@ class ArrayHPSS(SpatialSeparator):
     """
 
     sample_rate: int
-    pair_only = True
+    most_channels = more_microphones.MOST_MICROPHONES
     guide = "median"  # for a layer that the first release pickled, which had no other
 
     def __init__(
@@ -90,6 +92,23 @@ class ArrayHPSS(SpatialSeparator):
             self.labeller = FrozenNetwork(shipped_module, label_network.LabelNetwork, "array", label_network.VERSION)
 
     def estimate(self, spectrogram: Tensor, frames: Tensor | None) -> Demixing:
+        estimates = self._of_a_pair if spectrogram.shape[-3] == 2 else self._of_more
+        for index, result in estimates(spectrogram, frames):
+            if self.callback is not None:
+                self.callback(index, result)
+        return result
+
+    def _of_more(self, spectrogram: Tensor, frames: Tensor | None) -> Iterator[tuple[int, Demixing]]:
+        recording, pairs = Recording(spectrogram, frames), more_microphones.in_pairs(spectrogram)
+        of_each = None if frames is None else frames.unsqueeze(-4).expand(*pairs.shape[:-3], 1, 1, 1)
+        for index, found in self._of_a_pair(pairs, of_each):
+            rows = more_microphones.starting_rows(recording, found)
+            if index == self.n_iter - 1:
+                rows = more_microphones.refined(recording, self.stft, rows)
+            yield index, more_microphones.demixing_of(recording, rows)
+
+    def _of_a_pair(self, spectrogram: Tensor, frames: Tensor | None) -> Iterator[tuple[int, Demixing]]:
+        """The result of the last update; and for a callback, those of the others before it."""
         recording = Recording(spectrogram, frames)
         solver = Solver(recording)
         if self.guide == "median":
@@ -99,10 +118,8 @@ class ArrayHPSS(SpatialSeparator):
             updates = network_updates(NetworkGuide(recording, self.stft, self.separator), solver, self.n_iter)
         for index, update in enumerate(updates):
             if index == self.n_iter - 1 or self.callback is not None:
-                result = recording.finish(update.matrices, recomputed(recording.is_large, self._shares, solver, update))
-            if self.callback is not None:
-                self.callback(index, result)
-        return result
+                shares = recomputed(recording.is_large, self._shares, solver, update)
+                yield index, recording.finish(update.matrices, shares)
 
     def _shares(self, solver: Solver, update: Update) -> Tensor:
         """Each output's share in the harmonic part, (..., freq, source)."""
@@ -118,8 +135,8 @@ def array_hpss(spectrogram: Tensor, *, demixing: bool = False, **options: Any) -
     """The functional form of `ArrayHPSS`.
 
     Args:
-        spectrogram: Complex, (..., 2, freq, frames). The method moves between window lengths, so it must come from a
-            Hann window with a hop of a quarter of it.
+        spectrogram: Complex, (..., channel, freq, frames). The method moves between window lengths, so it must come
+            from a Hann window with a hop of a quarter of it.
         demixing: Return the `Demixing` in place of the parts.
         **options: Those of `ArrayHPSS`, less `n_fft`.
 

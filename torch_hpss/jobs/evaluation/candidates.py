@@ -67,6 +67,8 @@ def choose_candidates(
     shared = section.model_dump(mode="json", exclude={"subset", "ideal_mask", "objective", "metrics", "listen"})
     # Earlier releases had none of these, and their scores must still count as done.
     shared = {key: value for key, value in shared.items() if value or key not in ("museval", "stems", "align", "bands")}
+    if section.room and section.room.microphones == 2:
+        del shared["room"]["microphones"]
     shared |= settings_of(mode.own_metrics)
     aligned = {"align": shared.pop("align")} if section.align else {}
     if section.align and not as_paths(estimates):

@@ -58,7 +58,7 @@ class Room:
 
 def _responses(room: RoomSection) -> list[Tensor]:
     if room.responses is None:
-        shape = room.model_dump(include={"size", "reverberation", "spacing", "angles", "distance"})
+        shape = room.model_dump(include={"size", "reverberation", "spacing", "angles", "distance", "microphones"})
         return simulate_responses(room.sample_rate, **shape)
     responses = [open_audio(path, rate=room.sample_rate).read() for path in room.responses]
     if len(responses[0]) != len(responses[1]):
