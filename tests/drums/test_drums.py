@@ -49,6 +49,15 @@ def test_the_demo_songs_hits_are_found_at_any_rate_level_and_channel_count(mixtu
         assert agreement(times(found), detect(sample_rate=rate)(resample(mixture, RATE, rate))) > least
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_wide_mix_keeps_its_centre_and_an_inverted_channel_is_still_undone(mixture, version):
+    detect, side = DrumDetector(sample_rate=RATE, version=version), demo_song(RATE, 8.0, 3).harmonic[0].roll(5000)
+    side, expected = side * mixture.norm() / side.norm(), times(detect(mixture))
+    for pair in ((mixture + 1.01 * side, mixture - 1.01 * side), (mixture + 0.7 * side, 0.7 * side - mixture)):
+        for drum, moments in times(detect(torch.stack(pair))).items():
+            assert moments == pytest.approx(expected[drum], abs=1e-4)
+
+
 @pytest.mark.parametrize("method", detector.METHODS)
 def test_silence_and_single_samples_give_no_hits(method):
     for x in (torch.zeros(RATE), torch.zeros(1)):

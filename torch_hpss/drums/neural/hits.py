@@ -42,8 +42,7 @@ class _Found(NamedTuple):
 
 def detect(waveform: Tensor, sample_rate: int, seeds: Mapping[str, Tensor], version: int) -> dict[str, Hits]:
     """The hits in (channel, time) of each drum in `seeds`, and its template from that one-shot."""
-    hop, mono = transform(sample_rate).hop_length, one_channel(waveform)
-    percussive = percussive_part(mono, sample_rate, version)
+    hop, (mono, percussive) = transform(sample_rate).hop_length, one_channel(waveform, sample_rate, version)
     found = _predicted(mono, percussive, sample_rate, version)
     if version == 1:
         found = _with_opening(found, mono, sample_rate)
@@ -64,10 +63,19 @@ def detect(waveform: Tensor, sample_rate: int, seeds: Mapping[str, Tensor], vers
     return hits
 
 
-def one_channel(waveform: Tensor) -> Tensor:
-    """The mean of (channel, time), as (1, time). A channel that opposes the loudest one is first turned over."""
-    loudest = waveform[waveform.square().sum(1).argmax()]
-    return (waveform * torch.where((waveform * loudest).sum(1, keepdim=True) < 0, -1, 1)).mean(0, keepdim=True)
+def one_channel(waveform: Tensor, sample_rate: int, version: int) -> tuple[Tensor, Tensor]:
+    """The mean of (channel, time), and its percussive part, each as (1, time).
+
+    A channel that opposes the loudest one may be wired the wrong way round, or the mix may only be very wide. So it is
+    inverted only if that brings out far more of the drums.
+    """
+    mono, loudest = waveform.mean(0, keepdim=True), waveform[waveform.square().sum(1).argmax()]
+    percussive, opposes = percussive_part(mono, sample_rate, version), (waveform * loudest).sum(1, keepdim=True) < 0
+    if opposes.any():
+        other = torch.where(opposes, -waveform, waveform).mean(0, keepdim=True)
+        if (of_other := percussive_part(other, sample_rate, version)).square().sum() > 2 * percussive.square().sum():
+            return other, of_other
+    return mono, percussive
 
 
 def peaks(chances: Tensor, reach: int) -> tuple[Tensor, Tensor]:
