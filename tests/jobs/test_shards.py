@@ -99,6 +99,18 @@ def test_features_of_parquet_are_columns():
     assert [row["name"] for row in table()] == [f"clips/{index}.flac" for index in range(5)]
 
 
+def test_the_secrets_in_a_rows_url_reach_no_output_or_message(cli):
+    paths = ["https://me:secret@host/a.flac?sig=secret", "zip://b.flac::s3://host/x.zip?token=secret", "why?.flac"]
+    sounds = [{"bytes": encoded(clip(0)), "path": path} for path in paths]
+    write_rows("x.parquet", 4, audio=[*sounds, {"bytes": b"junk", "path": "https://host/c.flac?sig=se/cret"}])
+    messages = cli("features", "x.parquet", "-o", "out", "--feature", "mixture.rms")[2]
+    assert [row["name"] for row in table()] == ["https://host/a.flac", "zip://b.flac::s3://host/x.zip", "why?.flac"]
+    assert "row 3 (c.flac)" in messages
+    messages += cli("separate", "x.parquet", "-o", "stems", "--method", "median")[2]
+    assert "cret" not in messages
+    assert not [path for path in Path().glob("*/**/*.*") if path.is_file() and b"cret" in path.read_bytes()]
+
+
 def test_brace_patterns_and_folders_of_shards(cli):
     for number in (8, 9, 10):
         write_samples(f"in/train-{number:03}.tar", [f"{number}a", f"{number}b"])

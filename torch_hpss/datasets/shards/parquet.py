@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
@@ -24,6 +25,8 @@ _METADATA = b"huggingface"
 _AUDIO = pa.struct([("bytes", pa.binary()), ("path", pa.string())])
 _GROUP_BYTES, _GROUP_ROWS, _LARGEST_VALUE = 2**25, 1000, 2**31 - 2 * 2**25
 _ROWS_AT_ONCE = 32
+_SECRETS_OF_A_URL = re.compile(r"(?<=://)[^/?]*@|\?.*?(?=::|$)")
+"""A user and a password, or the query that signs it. `datasets` chains URLs with two colons."""
 
 
 def _features(schema: Any) -> dict[str, Any]:
@@ -92,7 +95,8 @@ def records(path: Path, audio: str | None) -> Generator[Record, None, None]:
 
 def _record(path: Path, number: int, cell: Any) -> Record:
     data, name = (cell["bytes"], str(cell.get("path") or "")) if isinstance(cell, dict) else (cell, "")
-    label = str(shown(f"{path}, row {number}" + (f" ({PurePosixPath(name).name.partition('?')[0]})" if name else "")))
+    name = _SECRETS_OF_A_URL.sub("", name) if "://" in name else name
+    label = str(shown(f"{path}, row {number}" + (f" ({PurePosixPath(name).name})" if name else "")))
     if data is not None:
         return Record(name or str(number), label, Copy(label, io.BytesIO(data)))
     hint = "embed the files, as `datasets` does in push_to_hub, or give their folder as the input"
