@@ -37,7 +37,7 @@ SPEED |= tables_in(
 QUALITY = tables_in(
     "song_quality neural_quality room_quality drum_quality training_costs live bss_eval front_end", "QUALITY"
 )
-NEED_CORPUS = ("neural", "rooms", "drums", "false-hits", "front-end-learning")
+NEED_CORPUS = ("neural", "rooms", "microphones", "drums", "false-hits", "front-end-learning")
 
 
 def publish(docs: Path, name: str, text: str) -> None:

@@ -12,7 +12,7 @@ from ..ops.levels import full_precision
 from ..ops.resampling import periods, resample
 from .sources import Source
 
-_BLOCK, _LARGEST_WINDOW = 128, 2048
+_BLOCK, _LARGEST_WINDOW = 64, 2048
 """In samples: the fewest that one row of the product gives, and the most that it takes."""
 
 

@@ -3,7 +3,6 @@
 import bz2
 import gzip
 import lzma
-import re
 import tarfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -26,12 +25,6 @@ class Member(NamedTuple):
     open: Callable[[], Any]
     """Its content, until the next member is taken."""
     progress: float
-
-
-def compression_of(name: str) -> str:
-    """As `tarfile` calls it."""
-    found = re.search(r"\.t?(gz|bz|xz)2?$", name.lower())
-    return "" if found is None else found[1].replace("bz", "bz2")
 
 
 class _Forward:

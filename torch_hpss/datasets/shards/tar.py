@@ -4,17 +4,18 @@ import io
 import re
 import tarfile
 import threading
-import time
 from collections.abc import Generator
+from functools import lru_cache
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...audio.discovery import AUDIO, VIDEO, is_litter
 from ...audio.origins import Copy
 from ...formats.places import MEMBER_LIMIT, TOO_LARGE, is_unsafe
-from ...formats.tar_members import Member, compression_of, members
+from ...formats.tar_members import Member, members
+from ...formats.tar_writing import TarWriter, compression_of
 from ...formats.window import Window, spooled
 from ...ops.checks import HPSSError
 from .records import Columns, Record, Values
@@ -110,14 +111,9 @@ def _is_audio(name: str, ending: str, wanted: str | None) -> bool:
 
 
 class _Writer:
-    """It compresses as the shard's name says, at the quickest level."""
-
     def __init__(self, path: Path, name: str, columns: Columns) -> None:
-        kind = compression_of(name)
-        level: dict[str, Any] = {"preset": 0} if kind == "xz" else {"compresslevel": 1} if kind else {}
-        self._tar: Any = tarfile.open(path, f"w:{kind}", **level)  # type: ignore[call-overload] # noqa: SIM115
+        self._tar = TarWriter(path, compression_of(name))
         self._suffixes = {name: x if isinstance(x, str) else ".npy" for name, x in columns.items()}
-        self._time = int(time.time())
 
     def add(self, record: Record, values: Values) -> None:
         others: list[_Kept] = record.others or []
@@ -125,26 +121,23 @@ class _Writer:
         if taken := [kept.header.name for kept in others if kept.header.name in names]:
             raise HPSSError(f"the shard has a member {taken[0]} already")
         for name, value in zip(names, values.values()):
-            with _opened(value) as file:
-                header = tarfile.TarInfo(name)
-                header.size, header.mtime = file.seek(0, io.SEEK_END), self._time
-                file.seek(0)
-                self._tar.addfile(header, file)
+            if isinstance(value, Path):
+                self._tar.add_file(name, value)
+            else:
+                self._tar.add_bytes(name, _npy_header(value.dtype, value.shape) + value.tobytes())
         for header, content in others:
-            if header.issparse():  # its holes are filled now
-                header.type, header.pax_headers = tarfile.REGTYPE, {}
-            self._tar.addfile(header, content)
-        self._tar.members.clear()
+            self._tar.add_member(header, content)
 
     def close(self) -> None:
         self._tar.close()
 
 
-def _opened(value: np.ndarray | Path) -> IO[bytes]:
-    if isinstance(value, Path):
-        return value.open("rb")
-    np.save(file := io.BytesIO(), value, allow_pickle=False)
-    return file
+@lru_cache(maxsize=1024)
+def _npy_header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
+    """For a short clip, making it costs several times as much as the rest of `np.save`."""
+    about = {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file := io.BytesIO(), about)
+    return file.getvalue()
 
 
 writer = _Writer
