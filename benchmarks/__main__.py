@@ -37,7 +37,7 @@ SPEED |= tables_in(
 QUALITY = tables_in(
     "song_quality neural_quality room_quality drum_quality training_costs live bss_eval front_end", "QUALITY"
 )
-NEED_CORPUS = ("neural", "rooms", "microphones", "drums", "false-hits", "front-end-learning")
+NEED_CORPUS = ("neural", "hard-cases", "rooms", "microphones", "drums", "false-hits", "front-end-learning")
 
 
 def publish(docs: Path, name: str, text: str) -> None:
@@ -54,7 +54,7 @@ def main() -> None:
     )
     parser.add_argument("--device", default="cpu", help="where our side runs; peers always run on the CPU")
     parser.add_argument(
-        "--data", default=os.environ.get("TORCH_HPSS_DATA"), help="folder with songs/, rooms/, one-shots/"
+        "--data", default=os.environ.get("TORCH_HPSS_DATA"), help="folder with songs/, kits/, rooms/, one-shots/"
     )
     parser.add_argument("--corpus", type=Path, help="the training corpus, for the songs made of its held-out files")
     parser.add_argument("--docs", type=Path, default=DOCS, help="write to a copy of docs/ in this folder")

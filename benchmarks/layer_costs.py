@@ -96,12 +96,12 @@ def growth(setup: Setup) -> str:
     return table(["Layer", "10 s", "over its floor", "100 s over 10 s", "Peak, 10 s", "Peak, 100 s"], rows)
 
 
-def traffic_of(name: str, clips: int = 1, fused: bool = True, gradient: bool = False) -> Traffic:
+def traffic_of(name: str, clips: int = 1, fused: bool = True, gradient: bool = False, **options: int) -> Traffic:
     """On the meta device, with CUDA's kernels, because autograd will not run on fake CUDA tensors without a driver.
 
     The layer is on that device, and has been called once, so its constants are there too.
     """
-    layer = create(name, sample_rate=COUNTED[name]).to("meta")
+    layer = create(name, sample_rate=COUNTED[name], **options).to("meta")
     x = torch.empty(clips, *_shape(name, 10), device="meta", requires_grad=gradient)
     for _ in range(2):
         with patch.dict(BACKENDS, meta=BACKENDS["cuda"]), use_kernels(fused), Traffic() as traffic:

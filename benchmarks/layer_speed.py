@@ -98,14 +98,16 @@ def neural(setup: Setup) -> str:
     x, make = setup.music(30), partial(create, "neural", sample_rate=44100)
     layer, pair, leaf = make(), torch.stack([x, x.flip(0)]), x.clone().requires_grad_()
     runs = {
-        "Version 2": partial(layer, x),
+        "Version 3": partial(layer, x),
         "The same, forward and backward": lambda: torch.autograd.grad(layer(leaf).harmonic.square().sum(), leaf),
+        "Version 2": partial(make(version=2), x),
         "Version 1": partial(make(version=1), x),
-        "Version 2, two channels": partial(layer, pair),
+        "Version 3, two channels": partial(layer, pair),
         "The same with `stereo=True`": partial(make(stereo=True), pair),
+        "Version 2 with `stereo=True`": partial(make(version=2, stereo=True), pair),
     }
     peer, *spent = setup.race(partial(librosa.effects.hpss, x.cpu().numpy()), *runs.values())
-    rows = ([name, ms(t), times(channels * peer / t)] for name, t, channels in zip(runs, spent, (1, 1, 1, 2, 2)))
+    rows = ([name, ms(t), times(count * peer / t)] for name, t, count in zip(runs, spent, (1, 1, 1, 1, 2, 2, 2)))
     return table(["`neural` on 30 s", "Time", "Speed over `librosa.effects.hpss`"], rows)
 
 

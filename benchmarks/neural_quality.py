@@ -1,6 +1,7 @@
 """The shipped network on songs that it was not trained on."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean, median
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from recipes.joint.clips import filtered, validation_sets
 from torch_hpss import create, functional
 from torch_hpss.audio.writing import write_audio
 from torch_hpss.datasets.songs import find_songs
@@ -23,6 +25,7 @@ _METHODS = {
     "`music`": ("music", {}),
     "Version 1": ("neural", {"version": 1}),
     "Version 2": ("neural", {"version": 2}),
+    "Version 3": ("neural", {"version": 3}),
 }
 
 
@@ -60,7 +63,11 @@ def neural(setup: Setup) -> str:
         return [title, *(scores[2] for scores in others), f"**{ours[2]:.2f}**", *ours[:2]]
 
     assert setup.corpus is not None
-    rows = [row("The nine songs"), row("The 6 s stereo MUSDB18 excerpt in `stempeg`", stempeg_excerpt())]
+    rows = [
+        row("The nine songs"),
+        row("The six kit songs", setup.folder("kits")),
+        row("The 6 s stereo MUSDB18 excerpt in `stempeg`", stempeg_excerpt()),
+    ]
     with tempfile.TemporaryDirectory() as scratch:
         count = _write_held_out_songs(setup.corpus, Path(scratch))
         rows.append(row(f"{count} synthesised songs of 6 s, held out", Path(scratch)))
@@ -73,14 +80,64 @@ def neural(setup: Setup) -> str:
     )
 
 
+def _both_sets(setup: Setup) -> dict[str, list[Tensor]]:
+    """Each song as (part, time)."""
+    folders = {"The nine songs": "songs", "The six kit songs": "kits"}
+    loaded = {title: (song.load(44100) for song in find_songs(setup.folder(x))) for title, x in folders.items()}
+    return {title: [torch.cat([x.harmonic, x.percussive]) for x in songs] for title, songs in loaded.items()}
+
+
+def _drums_sdr(layer: Callable[[Tensor], Any], parts: Tensor) -> float:
+    found = layer(parts.sum(0)).percussive
+    return float(windowed_sdr(parts[1][None, None], found[None, None], 44100).nanquantile(0.5))
+
+
+def _middle_sdr(layer: Callable[[Tensor], Any], parts: Tensor) -> float:
+    """The drums over their error, from 344 Hz to 5 kHz and over the whole song."""
+    hertz = torch.fft.rfftfreq(parts.shape[1], 1 / 44100)
+    spectra = torch.fft.rfft(torch.stack([parts[1], layer(parts.sum(0)).percussive - parts[1]]))
+    return level_db(*spectra[:, (hertz >= 344) & (hertz < 5000)].abs())
+
+
+def _layers(*labels: str) -> dict[str, Any]:
+    return {label: create(_METHODS[label][0], sample_rate=44100, **_METHODS[label][1]) for label in labels}
+
+
+def each_song(setup: Setup) -> str:
+    layers, rows = _layers("`music`", "Version 2", "Version 3"), []
+    for (title, songs), folder in zip(_both_sets(setup).items(), ("songs", "kits")):
+        scores = [[_drums_sdr(layer, parts) for layer in layers.values()] for parts in songs]
+        rows += [[song.location.name, *own] for song, own in zip(find_songs(setup.folder(folder)), scores)]
+        middle = [fmean(_middle_sdr(layer, parts) for parts in songs) for layer in layers.values()]
+        rows += [[f"**{title}**: mean", *map(fmean, zip(*scores))], ["Their worst", *map(min, zip(*scores))]]
+        rows.append(["Their mean from 344 Hz to 5 kHz", *middle])
+    return table(["Drums of", *layers], rows)
+
+
+def hard_cases(setup: Setup) -> str:
+    layers, rows = _layers("`music`", "Version 2", "Version 3"), []
+
+    def add(title: str, songs: list[Tensor]) -> None:
+        scores = [[_drums_sdr(layer, parts) for parts in songs] for layer in layers.values()]
+        behind = sum(ours < theirs for ours, theirs in zip(scores[-1], scores[0]))
+        rows.append([title, *map(fmean, scores), f"{behind} of {len(songs)}"])
+
+    songs = [parts[:, : 12 * 44100].numpy() for parts in _both_sets(setup)["The nine songs"]]
+    for edge in (120, 300, 700, 3000):
+        add(f"The nine songs, low-passed at {edge:,} Hz", [torch.from_numpy(filtered(x, None, edge, 2)) for x in songs])
+    unseen = validation_sets(held_out.studio(setup.corpus), 30)
+    for kind in ("ringing kick", "muffled", "faint drums"):
+        add(f"Held-out songs: {kind}", [parts for parts in unseen[kind] if parts[1].any()])
+    return table(["Drums of", *layers, "Songs on which version 3 is behind `music`"], rows)
+
+
 def leakage(setup: Setup) -> str:
-    songs, rows = [song.load(44100) for song in find_songs(setup.folder("songs"))], []
-    for label, (name, options) in _METHODS.items():
-        layer = create(name, sample_rate=44100, **options)
-        false_drums = [level_db(layer(song.harmonic).percussive, song.harmonic) for song in songs]
-        lost_drums = [level_db(layer(song.percussive).harmonic, song.percussive) for song in songs]
+    songs, rows = [parts for found in _both_sets(setup).values() for parts in found], []
+    for label, layer in _layers(*_METHODS).items():
+        false_drums = [level_db(layer(harmonic).percussive, harmonic) for harmonic, _ in songs]
+        lost_drums = [level_db(layer(drums).harmonic, drums) for _, drums in songs]
         rows.append([label, *(f"{median(x):.1f} ({max(x):.1f})" for x in (false_drums, lost_drums))])
     return table(["Method", "Percussive part of songs without their drums", "Harmonic part of drums alone"], rows)
 
 
-TABLES = {"neural": neural, "leakage": leakage}
+TABLES = {"neural": neural, "each-song": each_song, "hard-cases": hard_cases, "leakage": leakage}

@@ -21,6 +21,7 @@ from .harness import ROOT, Setup, table, times
 
 _ROWS = {
     "neural": ("neural", {}),
+    "neural, version 2": ("neural", {"version": 2}),
     "neural, version 1": ("neural", {"version": 1}),
     "music": ("music", {}),
     "median": ("median", {}),

@@ -1,4 +1,4 @@
-"""What was made with version 1 of `neural` goes on giving its results, and version 2 is stored whole."""
+"""What was made with an older version of `neural` goes on giving its results, and each version is stored whole."""
 
 import json
 
@@ -12,6 +12,7 @@ from torch_hpss import HPSSError, HPSSFeatures, NeuralHPSS, jobs
 from torch_hpss.models.weights import read_tensors, write_tensors
 
 X = song(1.0)
+PAIR = torch.stack([X, 0.5 * X + 0.5 * song(1.0, transpose=4).roll(1500)])
 
 
 def percussive(version, x=X, **options):
@@ -23,57 +24,61 @@ def format_version(path):
         return file.metadata()["version"]
 
 
-def test_the_default_is_version_2_and_differs_from_version_1():
-    assert torch.equal(percussive(None), percussive(2))
-    assert (percussive(2) - percussive(1)).abs().max() > 1e-3
+def test_the_default_is_version_3_and_differs_from_the_others():
+    assert torch.equal(percussive(None), percussive(3))
+    assert all((percussive(3) - percussive(version)).abs().max() > 1e-3 for version in (1, 2))
 
 
-@pytest.mark.parametrize("assign", [False, True])
-def test_a_state_dict_of_version_1_makes_a_layer_version_1_unless_that_is_pinned(assign):
+@pytest.mark.parametrize(("version", "lacking"), [(1, "refiner"), (2, "ringing")])
+@pytest.mark.parametrize(("assign", "copy"), [(False, dict), (True, lambda state: state)])
+def test_an_older_state_dict_makes_a_layer_that_version_unless_one_is_pinned(version, lacking, assign, copy):
+    """A plain dict has no metadata, like one from safetensors or from an earlier release."""
+
     def model(version=None):
-        return nn.Sequential(HPSSFeatures(NeuralHPSS(sample_rate=RATE, version=version, learnable=True)))
+        return nn.Sequential(HPSSFeatures(NeuralHPSS(sample_rate=RATE, version=version, learnable=True, stereo=True)))
 
-    old, loaded = model(1), model()
+    old, loaded = model(version), model()
     loaded.load_state_dict({"0.separator.settings.power": torch.ones(1)}, strict=False)
-    assert loaded[0].separator.version == 2
-    loaded.load_state_dict(old.state_dict(), assign=assign)
-    assert (loaded[0].separator.version, loaded[0].separator.context) == (1, old[0].separator.context)
-    assert torch.equal(loaded(X), old(X))
+    assert loaded[0].separator.version == 3
+    loaded.load_state_dict(copy(old.state_dict()), assign=assign)
+    assert (loaded[0].separator.version, loaded[0].separator.context) == (version, old[0].separator.context)
+    assert torch.equal(loaded(PAIR), old(PAIR))
     loaded[0].reset_parameters()
-    assert torch.equal(loaded(X), old(X))
-    for layer, state in ((model(2), old.state_dict()), (old, model(2).state_dict())):
-        with pytest.raises(RuntimeError, match=r"(Missing|Unexpected) key.*refiner"):
-            layer.load_state_dict(state)
+    assert torch.equal(loaded(PAIR), old(PAIR))
+    for layer, state in ((model(3), old.state_dict()), (old, model(3).state_dict())):
+        with pytest.raises(RuntimeError, match=rf"(Missing|Unexpected) key.*{lacking}"):
+            layer.load_state_dict(copy(state))
+    loaded.double().load_state_dict(copy(model().state_dict()))
+    assert {x.dtype for x in loaded.parameters()} == {torch.float64}
+    assert torch.equal(loaded.float()(PAIR), model()(PAIR))
 
 
-@pytest.mark.parametrize("cut", ["one key", "halves", "by network"])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("order", [1, -1])
-def test_shards_of_version_2_leave_a_layer_version_2(cut, order):
-    tuned, layer = (NeuralHPSS(sample_rate=RATE) for _ in range(2))
+def test_shards_in_any_order_give_their_version(version, order):
+    tuned, layer = NeuralHPSS(sample_rate=RATE, version=version), NeuralHPSS(sample_rate=RATE)
     for parameter in tuned.parameters():
         parameter *= 1.02
-    items, weights = list(tuned.state_dict().items()), list(layer.parameters())
-    place = {"one key": 1, "halves": len(items) // 2, "by network": len(tuned.network.state_dict())}[cut]
-    for shard in [items[:place], items[place:]][::order]:
-        layer.load_state_dict(dict(shard), strict=False)
-        assert layer.version == 2 or (cut, order) == ("by network", 1)  # that shard is all of a version 1
-    assert torch.equal(layer(X).percussive, tuned(X).percussive)
-    assert all(x is y for x, y in zip(layer.parameters(), weights, strict=True))
+    items, weights = sorted(tuned.state_dict().items()), list(layer.parameters())
+    for place in (1, len(items) // 2, len(tuned.network.state_dict()), len(items) - 1):
+        layer.load_state_dict(dict(NeuralHPSS(sample_rate=RATE).state_dict()))
+        for shard in [items[:place], items[place:]][::order]:
+            layer.load_state_dict(dict(shard), strict=False)
+        assert layer.version == version
+        assert torch.equal(layer(X).percussive, tuned(X).percussive)
+        assert all(x is y for x, y in zip(layer.parameters(), weights))
 
 
-def test_a_state_dict_stores_its_version_and_only_a_whole_old_one_is_guessed():
-    layer, state = NeuralHPSS(sample_rate=RATE), NeuralHPSS(sample_rate=RATE).state_dict()
-    for key in [key for key in state if key.startswith("refiner.")]:
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_state_dict_without_its_frozen_weights_still_gives_its_version(version):
+    layer, state = NeuralHPSS(sample_rate=RATE), NeuralHPSS(sample_rate=RATE, version=version).state_dict()
+    for key in [key for key in state if key.startswith("refiner." if version == 3 else "network.")]:
         del state[key]
     layer.load_state_dict(state, strict=False)
-    assert layer.version == 2
-    layer.load_state_dict(dict(state))  # with no metadata, as from safetensors
-    assert torch.equal(layer(X).percussive, percussive(1))
-    layer.double().load_state_dict(NeuralHPSS(sample_rate=RATE).state_dict())
-    assert (layer.version, {x.dtype for x in layer.parameters()}) == (2, {torch.float64})
+    assert torch.equal(layer(X).percussive, percussive(version))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_from_pretrained_gives_the_version_that_was_saved(tmp_path, version):
     transformers = pytest.importorskip("transformers")
 
@@ -87,10 +92,11 @@ def test_from_pretrained_gives_the_version_that_was_saved(tmp_path, version):
 
     Model(transformers.PretrainedConfig(), version).save_pretrained(tmp_path)
     loaded = Model.from_pretrained(tmp_path).requires_grad_(False)
+    assert loaded.separator.version == version
     assert torch.equal(loaded.separator(X).percussive, percussive(version))
 
 
-@pytest.mark.parametrize(("version", "stored_as"), [(1, "2"), (2, "3")])
+@pytest.mark.parametrize(("version", "stored_as"), [(1, "2"), (2, "3"), (3, "4")])
 def test_a_weights_file_holds_its_version(tmp_path, version, stored_as):
     layer = NeuralHPSS(sample_rate=RATE, version=version)
     for parameter in layer.parameters():
@@ -130,11 +136,11 @@ def test_a_folder_goes_on_with_the_version_that_began_it_or_says_that_it_is_mixe
     assert (resumed.skipped, resumed.done, len(resumed.warnings)) == (1, 1, 1)
     assert "begun with version 1" in resumed.warnings[0]
     assert_near(read(out / "b/percussive.wav")[0], percussive(1))
-    (said,) = jobs.separate(second, out, options={"version": 2}).warnings
+    (said,) = jobs.separate(second, out, options={"version": 3}).warnings
     assert "version 1 of 'neural' made 2 of this folder's results" in said
-    assert [entry["settings"]["options"]["version"] for entry in entries(out).values()] == [1, 2]
+    assert [entry["settings"]["options"]["version"] for entry in entries(out).values()] == [1, 3]
     assert jobs.separate([first, second], out).done == 1
-    assert_near(read(out / "a/percussive.wav")[0], percussive(2))
+    assert_near(read(out / "a/percussive.wav")[0], percussive(3))
     assert jobs.separate([first, second], out).warnings == []
 
 
@@ -154,7 +160,13 @@ def test_a_row_of_scores_goes_on_with_the_version_that_began_it(tmp_path):
 
 @pytest.mark.parametrize(
     ("options", "as_pair"),
-    [({}, True), ({"stereo": False}, False), ({"version": 1}, False), ({"version": 1, "stereo": True}, True)],
+    [
+        ({}, True),
+        ({"version": 2}, True),
+        ({"stereo": False}, False),
+        ({"version": 1}, False),
+        ({"version": 1, "stereo": True}, True),
+    ],
 )
 def test_a_job_takes_the_two_channels_of_a_file_for_a_pair_and_never_two_files(tmp_path, options, as_pair):
     other = song(1.0, transpose=4).roll(1500)

@@ -3,14 +3,18 @@
 from statistics import fmean, median
 
 import pytest
+import torch
+from helpers import sdr
 from layers import every_name, named
 
 from benchmarks.training_costs import room_images, slopes
+from recipes.joint.clips import filtered
 from torch_hpss import DrumDetector, create, jobs, load
 from torch_hpss.datasets.annotations import read_annotations
 from torch_hpss.datasets.songs import find_songs
 from torch_hpss.drums.seeds import DRUMS
 from torch_hpss.evaluation.onsets import drum_scores
+from torch_hpss.evaluation.sdr import windowed_sdr
 
 SLACK_DB = 0.05
 
@@ -26,11 +30,11 @@ def test_single_channel_quality(data, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "rate", "documented"),
-    [({}, None, 11.44), ({}, 16000, 11.60), ({"version": 1}, None, 9.88), ({"version": 1}, 16000, 9.81)],
-    ids=str,
+    ("version", "rate", "documented"),
+    [(None, None, 11.59), (None, 16000, 11.50), (2, None, 11.44), (2, 16000, 11.60), (1, None, 9.88), (1, 16000, 9.81)],
 )
-def test_neural_quality(data, tmp_path, options, rate, documented):
+def test_neural_quality(data, tmp_path, version, rate, documented):
+    options = {"version": version} if version else {}
     config = {"evaluate": {"sample_rate": rate, "ideal_mask": False}}
     scores = jobs.evaluate(data / "songs", tmp_path, options=options, config=config).summary["scores"]
     assert fmean(part["SDR"] for part in scores.values()) > documented - SLACK_DB
@@ -43,14 +47,32 @@ def test_live_quality(data, tmp_path, lookahead, documented):
     assert fmean(part["SDR"] for part in summary["scores"].values()) > documented - SLACK_DB
 
 
-def test_songs_without_their_drums_have_a_faint_percussive_part(data):
-    layer, bands = (
-        create("neural", sample_rate=44100),
-        [song.load(44100).harmonic for song in find_songs(data / "songs")],
-    )
+@pytest.mark.parametrize(("version", "usual", "worst"), [(2, -80, -26.5), (3, -70, -33.5)])
+def test_songs_without_their_drums_have_a_faint_percussive_part(data, version, usual, worst):
+    layer = create("neural", sample_rate=44100, version=version)
+    bands = [song.load(44100).harmonic for song in find_songs(data / "songs")]
     levels = [20 * (layer(band).percussive.norm() / band.norm()).log10().item() for band in bands]
-    assert median(levels) < -80
-    assert max(levels) < -26.5
+    assert median(levels) < usual
+    assert max(levels) < worst
+
+
+def test_real_kits_are_found_in_their_songs_and_are_percussive_alone(data):
+    layer = create("neural", sample_rate=44100)
+    for song, documented in zip(find_songs(data / "kits"), (5.76, 8.37, 12.07, 4.36, 11.28, 14.51), strict=True):
+        stems = song.load(44100)
+        found = windowed_sdr(stems.percussive[None], layer(stems.mixture).percussive[None], 44100).nanquantile(0.5)
+        assert found > documented - SLACK_DB
+        assert layer(stems.percussive).percussive.square().sum() > 0.9 * stems.percussive.square().sum()
+
+
+def test_muffled_songs_beat_the_method_with_no_weights(data):
+    layers, leads = [create(name, sample_rate=44100) for name in ("neural", "music")], []
+    for stems in (song.load(44100) for song in find_songs(data / "songs")):
+        parts = torch.cat([stems.harmonic, stems.percussive])[:, : 6 * 44100].numpy()
+        harmonic, drums = torch.from_numpy(filtered(parts, None, 300, 2))
+        ours, theirs = (sdr(drums, layer(harmonic + drums).percussive) for layer in layers)
+        leads.append(ours - theirs)
+    assert median(leads) > 2.5
 
 
 @pytest.mark.parametrize(

@@ -26,10 +26,16 @@ def test_version_1_weights_give_the_same_output():
     assert_near(harmonic[400::400], json.loads((STORED / "weights-1-output.json").read_text()), 1e-3)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_version_of_the_shipped_network_gives_the_same_output(version):
     percussive = NeuralHPSS(sample_rate=RATE, version=version)(song(1.0)).percussive
     assert_near(percussive[50::100], json.loads((STORED / f"neural-{version}-output.json").read_text()), 1e-3)
+
+
+def test_version_3_gives_the_same_output_for_a_pair():
+    pair = torch.stack([song(1.0), 0.5 * song(1.0) + 0.5 * song(1.0, transpose=4).roll(1500)])
+    percussive = NeuralHPSS(sample_rate=RATE, version=3, stereo=True)(pair).percussive
+    assert_near(percussive[:, 50::200], json.loads((STORED / "neural-3-stereo-output.json").read_text()), 1e-3)
 
 
 @pytest.mark.parametrize("lookahead", [6, 2, 0])

@@ -1,8 +1,5 @@
-"""Train both networks of `neural` further, from version 2. The same command goes on from the last checkpoint."""
+"""Tune version 2's first network and refiner together. The same command goes on from the last checkpoint."""
 
-import argparse
-import sys
-from pathlib import Path
 from statistics import fmean
 
 import torch
@@ -10,23 +7,23 @@ from torch import Tensor, nn
 
 from torch_hpss import NeuralHPSS
 from torch_hpss.hpss.neural.estimate import corrected, first_estimate, refined
-from torch_hpss.ops.levels import peak_scale
-from torch_hpss.runs.config import load_config
+from torch_hpss.ops.levels import energy, peak_scale
 from torch_hpss.training.losses import error_db, waveform_loss
-from torch_hpss.training.synthesis.corpus import Corpus
-from torch_hpss.training.synthesis.material import validation_studio
 from torch_hpss.training.synthesis.signals import RATE
-from torch_hpss.training.synthesis.songs import Studio
 
 from ..learner import Learner
+from ..run import Run, parser_for
 from .clips import batches, validation_sets
 
 _MIDDLE_HERTZ, _MIDDLE_WEIGHT = (344, 5000), 0.2
 """The band that listeners hear best is too quiet to count in the whole error, so it gets a term of its own."""
 _FIRST_STAGE_WEIGHT = 0.15
 """The first network also serves alone, on magnitudes."""
+_CROSS_ENTROPY_WEIGHT = 15.0
+"""A mask that is sure and wrong, as on a kick that it takes for a bass, gets no gradient from an error in dB."""
 _CLIPS_PER_MAGNITUDE_CLIP = 40
-_SAVE_EVERY, _VALIDATE_EVERY, _VALIDATION_SONGS = 100, 1000, 30
+_TUNED_SHARE = 0.5
+"""The result is the mean of version 2's weights and the tuned ones, which alone do worse on real songs."""
 
 
 class BothStages(nn.Module):
@@ -40,7 +37,7 @@ class BothStages(nn.Module):
         return self.network.hidden_matrices() + self.refiner.hidden_matrices()
 
     def forward(self, mixture: Tensor, has_phase: Tensor | float = 1.0) -> list[Tensor]:
-        """The percussive part after each stage."""
+        """The percussive part after each stage, and then the first stage's mask."""
         spectrogram = self.stft.forward(mixture)
         first = first_estimate(spectrogram, self.network, has_phase=has_phase)
         # A gradient through the search for repeats is costly, and says little.
@@ -48,7 +45,7 @@ class BothStages(nn.Module):
             lambda _, x: (x[0]._replace(repeats=x[0].repeats.detach()), *x[1:])
         ):
             second = refined(spectrogram, *first, self.refiner)
-        return [self.stft.inverse(corrected(spectrogram, *x), mixture.shape[-1]) for x in (first, second)]
+        return [*(self.stft.inverse(corrected(spectrogram, *x), mixture.shape[-1]) for x in (first, second)), first[0]]
 
 
 def loss(stages: BothStages, parts: Tensor, step: int) -> Tensor:
@@ -56,12 +53,21 @@ def loss(stages: BothStages, parts: Tensor, step: int) -> Tensor:
     parts = parts / peak_scale(parts.sum(0), 1)
     mixture, clips = parts.sum(0), torch.arange(parts.shape[1]) + step * parts.shape[1]
     has_phase = (clips % _CLIPS_PER_MAGNITUDE_CLIP > 0)[:, None]
-    first, second = stages(mixture, has_phase[..., None].float())
+    first, second, mask = stages(mixture, has_phase[..., None].float())
     error = torch.where(has_phase, second, first) - parts[1]
     # What a filter has taken out of the middle band must not count as much as music does.
     middle = error_db(_middle(error), _middle(mixture) + 0.03 * mixture, windows=5)
     whole = torch.lerp(waveform_loss(error, mixture, RATE), middle, _MIDDLE_WEIGHT)
-    return torch.lerp(whole, waveform_loss(first - parts[1], mixture, RATE), _FIRST_STAGE_WEIGHT)
+    both = torch.lerp(whole, waveform_loss(first - parts[1], mixture, RATE), _FIRST_STAGE_WEIGHT)
+    return both + _CROSS_ENTROPY_WEIGHT * _cross_entropy(mask, *stages.stft.forward(parts))
+
+
+def _cross_entropy(mask: Tensor, harmonic: Tensor, percussive: Tensor) -> Tensor:
+    """Against the best mask, with each bin weighted by its share of the clip's energy."""
+    energies = energy(mixture := harmonic + percussive)
+    drums = torch.minimum((percussive * mixture.conj()).real.relu(), energies)
+    terms = drums * (mask + 1e-6).log() + (energies - drums) * (1 - mask + 1e-6).log()
+    return -(terms.sum((1, 2)) / (energies.sum((1, 2)) + 1e-6)).mean()
 
 
 def _middle(x: Tensor) -> Tensor:
@@ -81,37 +87,14 @@ def score(stages: BothStages, songs: list[Tensor]) -> float:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m recipes.joint", description=__doc__)
-    parser.add_argument("corpus", type=Path)
-    parser.add_argument("-o", "--out", type=Path, required=True, help="for the checkpoint")
-    parser.add_argument("--config", type=Path, default=Path(__file__).parent.parent / "refiner/config.yaml")
-    parser.add_argument("--steps", type=int, default=30_000)
-    parser.add_argument("--learning-rate", type=float, default=8e-4, help="it falls to 0 over the last 40%% of steps")
-    given = parser.parse_args(arguments)
-    if (section := load_config(given.config).train.corpus) is None:
-        parser.error(f"{given.config}: has no train.corpus")
-    given.out.mkdir(parents=True, exist_ok=True)
-    learner, checkpoint = Learner(BothStages(), "joint"), given.out / "checkpoint.safetensors"
-    learner.resume(checkpoint)
-    songs = validation_sets(validation_studio(given.corpus, section), min(_VALIDATION_SONGS, section.validation_songs))
-    studio = Studio(Corpus(given.corpus, section.held_out), section.soundfonts, synthetic=section.synthesisers)
-
-    def validate() -> None:
-        scores = {kind: round(score(learner.average, made), 2) for kind, made in songs.items()}
-        learner.history.append([learner.step, *scores.values()])
-        print(f"step {learner.step}: {scores}", file=sys.stderr, flush=True)
-
-    if learner.step == 0:
-        validate()
-    losses = []
-    for step, parts in zip(range(learner.step, given.steps), batches(studio, learner.step)):
-        losses.append(learner.learn(loss(learner.network, parts, step), given.learning_rate, given.steps))
-        if learner.step % _VALIDATE_EVERY == 0 or learner.step == given.steps:
-            validate()
-        if learner.step % _SAVE_EVERY == 0 or learner.step == given.steps:
-            print(f"step {learner.step}: loss {fmean(losses):.2f}", file=sys.stderr, flush=True)
-            losses.clear()
-            learner.save(checkpoint)
+    run = Run(parser_for("joint", __doc__, steps=2600, learning_rate=6e-4), arguments)
+    learner, songs = Learner(BothStages(), "joint"), validation_sets(run.unseen, run.validation_songs)
+    run.train(learner, batches, loss, lambda stages: {kind: score(stages, made) for kind, made in songs.items()})
+    result = BothStages().requires_grad_(False)
+    for start, tuned in zip(result.parameters(), learner.average.parameters()):
+        start.lerp_(tuned, _TUNED_SHARE)
+    run.write("neural", result.network)
+    run.write("refiner", result.refiner)
 
 
 if __name__ == "__main__":

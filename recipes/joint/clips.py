@@ -26,11 +26,12 @@ def batches(studio: Studio, step: int) -> Iterator[Tensor]:
     songs = deque((hard_song(studio, f"joint {step} {n}") for n in range(_FIRST_SONGS)), _SONGS_IN_PLAY)
     for number in count(step):
         songs.append(hard_song(studio, f"joint {number}"))
-        yield torch.from_numpy(np.stack([_clip(songs, rng) for _ in range(_BATCH_SIZE)], 1)).float()
+        yield torch.from_numpy(np.stack([hard_clip(songs, rng, _CLIP_SAMPLES) for _ in range(_BATCH_SIZE)], 1)).float()
 
 
-def _clip(songs: Sequence[SynthesisedSong], rng: Rng) -> np.ndarray:
-    parts = training_clip(rng.choice(songs), lambda: rng.choice(songs), rng, _CLIP_SAMPLES)
+def hard_clip(songs: Sequence[SynthesisedSong], rng: Rng, size: int) -> np.ndarray:
+    """(part, time), at times with one part faint or absent, or through a filter."""
+    parts = training_clip(rng.choice(songs), lambda: rng.choice(songs), rng, size)
     if all(part.any() for part in parts):
         gains = {(1.0, 1.0): 0.8, (1.0, 0.0): 0.05, (0.0, 1.0): 0.04, (1.0, rng.gain(-18, -4)): 0.11}
         parts *= np.array(rng.weighted(gains), np.float32)[:, None]
@@ -53,11 +54,8 @@ def filtered(parts: np.ndarray, low: float | None, high: float | None, sections:
 def validation_sets(studio: Studio, songs: int) -> dict[str, list[Tensor]]:
     """For each kind of song, that many (part, time) tensors."""
 
-    def mixed(index: int, ringing: bool = False) -> np.ndarray:
-        return 0.1 * balance(hard_song(studio, f"validation {index}", ringing=ringing), Rng(index))
-
     usual = [0.1 * balance(studio.song(f"validation {index}"), Rng(index)) for index in range(songs)]
-    ringing = [mixed(index, ringing=True) for index in range(songs)]
+    ringing = [0.1 * balance(hard_song(studio, f"validation {n}", kick="ringing"), Rng(n)) for n in range(songs)]
     kinds = {
         "usual": usual,
         "ringing kick": ringing,

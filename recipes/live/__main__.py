@@ -1,28 +1,23 @@
 """Train the network of `StreamingHPSS(mode="neural")`. The same command goes on from the last checkpoint."""
 
-import argparse
-import sys
-from pathlib import Path
-from statistics import fmean
+from functools import partial
 
 import torch
-from safetensors.torch import save_file
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.data import DataLoader
 
 from torch_hpss.evaluation.sdr import windowed_sdr
 from torch_hpss.hpss.neural.network import Prediction
 from torch_hpss.hpss.streaming.neural.memory import Memory
 from torch_hpss.hpss.streaming.neural.network import LOOKAHEADS, LiveNetwork
 from torch_hpss.hpss.streaming.neural.step import Step
-from torch_hpss.runs.config import load_config
 from torch_hpss.training.losses import waveform_loss
-from torch_hpss.training.synthesis.material import validation_songs, validation_studio
+from torch_hpss.training.synthesis.material import validation_songs
 from torch_hpss.training.synthesis.signals import RATE
 
 from ..learner import Learner
-from .clips import Batches
+from ..run import Run, parser_for
+from .clips import batches
 from .start import starting_network
 
 _HOP = 512
@@ -30,7 +25,6 @@ _TURNS = (6, 6, 2, 6, 6, 0, 6)
 """Steps take these lookaheads in turn."""
 _STEPS_PER_MAGNITUDE_STEP = 50
 """Now and then phases are hidden, so that the functional form also works on magnitudes."""
-_SAVE_EVERY, _VALIDATE_EVERY, _VALIDATION_SONGS = 250, 1000, 40
 
 
 def loss(network: LiveNetwork, parts: Tensor, number: int, precision: torch.dtype) -> Tensor:
@@ -58,33 +52,17 @@ def score(network: LiveNetwork, songs: list[Tensor], lookahead: int) -> float:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m recipes.live", description=__doc__)
-    parser.add_argument("corpus", type=Path)
-    parser.add_argument("-o", "--out", type=Path, required=True, help="for the checkpoint and the weights")
-    parser.add_argument("--config", type=Path, default=Path(__file__).parent.parent / "refiner/config.yaml")
-    parser.add_argument("--steps", type=int, default=8500)
-    parser.add_argument("--learning-rate", type=float, default=2e-3)
+    parser = parser_for("live", __doc__, steps=8500, learning_rate=2e-3)
     parser.add_argument("--bfloat16", action="store_true", help="twice as fast on a CPU that has it")
-    given = parser.parse_args(arguments)
-    if (section := load_config(given.config).train.corpus) is None:
-        parser.error(f"{given.config}: has no train.corpus")
-    given.out.mkdir(parents=True, exist_ok=True)
-    learner, checkpoint = Learner(starting_network(), "live"), given.out / "checkpoint.safetensors"
-    learner.resume(checkpoint)
-    songs = validation_songs(validation_studio(given.corpus, section), min(_VALIDATION_SONGS, section.validation_songs))
-    batches = DataLoader(Batches(given.corpus, section, learner.step), None, num_workers=1, prefetch_factor=8)
-    precision, losses = torch.bfloat16 if given.bfloat16 else torch.float32, []
-    for number, parts in zip(range(learner.step, given.steps), batches):
-        losses.append(learner.learn(loss(learner.network, parts, number, precision), given.learning_rate, given.steps))
-        if learner.step % _VALIDATE_EVERY == 0 or learner.step == given.steps:
-            scores = {lookahead: round(score(learner.average, songs, lookahead), 3) for lookahead in LOOKAHEADS}
-            learner.history.append([learner.step, *scores.values()])
-            print(f"step {learner.step}: SDR by lookahead {scores}", file=sys.stderr, flush=True)
-        if learner.step % _SAVE_EVERY == 0 or learner.step == given.steps:
-            print(f"step {learner.step}: loss {fmean(losses):.2f}", file=sys.stderr, flush=True)
-            losses.clear()
-            learner.save(checkpoint)
-    save_file({name: x.half() for name, x in learner.average.state_dict().items()}, given.out / "live.safetensors")
+    run, learner = Run(parser, arguments), Learner(starting_network(), "live")
+    songs = validation_songs(run.unseen, run.validation_songs)
+    run.train(
+        learner,
+        batches,
+        partial(loss, precision=torch.bfloat16 if run.given.bfloat16 else torch.float32),
+        lambda network: {f"lookahead {frames}": score(network, songs, frames) for frames in LOOKAHEADS},
+    )
+    run.write("live", learner.average)
 
 
 if __name__ == "__main__":

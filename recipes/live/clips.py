@@ -3,15 +3,11 @@
 from collections import deque
 from collections.abc import Iterator
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset
 
-from torch_hpss.runs.config import CorpusSection
-from torch_hpss.training.synthesis.corpus import Corpus
 from torch_hpss.training.synthesis.mixing import training_clip
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import RATE
@@ -23,20 +19,14 @@ _BATCH_SIZE, _CLIP_SAMPLES = 6, 320 * 512
 _FIRST_SONGS, _SONGS_IN_PLAY, _STEPS_A_SONG = 100, 600, 2
 
 
-class Batches(IterableDataset[Tensor]):
+def batches(studio: Studio, step: int) -> Iterator[Tensor]:
     """Fresh (part, item, time) batches without end, from `step` on."""
-
-    def __init__(self, root: Path, section: CorpusSection, step: int) -> None:
-        self.root, self.section, self.step = root, section, step
-
-    def __iter__(self) -> Iterator[Tensor]:
-        section, rng = self.section, Rng(f"live {self.step}")
-        studio = Studio(Corpus(self.root, section.held_out), section.soundfonts, synthetic=section.synthesisers)
-        songs = deque((studio.song(f"live {self.step} {n}") for n in range(_FIRST_SONGS)), _SONGS_IN_PLAY)
-        for step in count(self.step):
-            if step % _STEPS_A_SONG == 0:
-                songs.append(studio.song(f"live {step}"))
-            yield torch.from_numpy(np.stack([_clip(songs, rng) for _ in range(_BATCH_SIZE)], 1)).float()
+    rng = Rng(f"live {step}")
+    songs = deque((studio.song(f"live {step} {n}") for n in range(_FIRST_SONGS)), _SONGS_IN_PLAY)
+    for number in count(step):
+        if number % _STEPS_A_SONG == 0:
+            songs.append(studio.song(f"live {number}"))
+        yield torch.from_numpy(np.stack([_clip(songs, rng) for _ in range(_BATCH_SIZE)], 1)).float()
 
 
 def _clip(songs: deque[SynthesisedSong], rng: Rng) -> np.ndarray:

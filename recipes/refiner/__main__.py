@@ -52,7 +52,9 @@ def main(arguments: list[str] | None = None) -> None:
     if (section := load_config(given.config).train.corpus) is None:
         parser.error(f"{given.config}: has no train.corpus")
     given.out.mkdir(parents=True, exist_ok=True)
-    layer = jobs.load_weights(given.weights, sample_rate=RATE) if given.weights else NeuralHPSS(sample_rate=RATE)
+    layer = (
+        jobs.load_weights(given.weights, sample_rate=RATE) if given.weights else NeuralHPSS(sample_rate=RATE, version=1)
+    )
     if not isinstance(layer, NeuralHPSS):
         parser.error(f"{given.weights}: these weights are not for the method 'neural'")
     checkpoint = given.out / "refiner.safetensors"

@@ -3,6 +3,7 @@ import torch
 from helpers import assert_near, song
 
 from torch_hpss import DrumDetector, HPSSError, HPSSFeatures, create, export_onnx
+from torch_hpss.hpss.neural.features import with_bins
 from torch_hpss.ops import matrix_fft
 
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -22,8 +23,8 @@ def test_onnxruntime_gives_the_layers_result_at_any_batch_size_and_length(name, 
     export_onnx(layer, tmp_path / "model.onnx")
     assert [path.name for path in tmp_path.iterdir()] == ["model.onnx"]
     operators = [node.op_type for node in pytest.importorskip("onnx").load(tmp_path / "model.onnx").graph.node]
-    # The first window of `neural`, of 2160 samples, is no power of two. Its refiner has nine small transforms.
-    assert operators.count("DFT") == {"median": 2, "neural": 9, "features": 1}[name]
+    # The first window of `neural`, of 2160 samples, is no power of two. Its refiner has eleven small transforms.
+    assert operators.count("DFT") == {"median": 2, "neural": 11, "features": 1}[name]
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     assert name == "features" or all(output.shape == ["batch", "time"] for output in session.get_outputs())
     names = ["features"] if name == "features" else ["harmonic", "percussive"]
@@ -31,6 +32,20 @@ def test_onnxruntime_gives_the_layers_result_at_any_batch_size_and_length(name, 
         expected = [layer(x)] if name == "features" else layer(x)
         assert_near(session.run(names, {"waveform": x.numpy()}), torch.stack(list(expected)), 1e-3)
     assert all(torch.tensor(part).isfinite().all() for part in session.run(names, {"waveform": (0 * x).numpy()}))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_stereo_layer_gives_its_result_in_onnxruntime(tmp_path, monkeypatch):
+    """A plain mask stands in for the networks on the mid, which the test above exports and which take minutes."""
+
+    def estimate(spectrogram, **_):
+        return (0.1 * spectrogram.real).sigmoid(), 0.1 * with_bins(spectrogram.mT, 32).mT
+
+    monkeypatch.setattr("torch_hpss.hpss.neural.layer.estimate_percussive", estimate)
+    export_onnx(layer := create("neural", sample_rate=11025, stereo=True), tmp_path / "model.onnx")
+    x = torch.stack([song(1.5, 11025), song(1.5, 11025, transpose=3).roll(500)])
+    found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"waveform": x[None].numpy()})
+    assert_near(found, torch.stack(layer(x[None])), 1e-3)
 
 
 @pytest.mark.filterwarnings("ignore")

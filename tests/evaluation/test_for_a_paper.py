@@ -197,11 +197,11 @@ def test_the_tables_and_figures_compile_and_fit_the_page(results):
 def test_the_summary_and_the_report_say_what_made_them(results, cli):
     out, summary = results
     assert (summary["package_version"], summary["version"]) == (torch_hpss.__version__, 1)
-    assert [x["weights_versions"] for x in summary["methods"].values()] == [{}, {"NeuralHPSS": 2}, {}, {}, {}]
+    assert [x["weights_versions"] for x in summary["methods"].values()] == [{}, {"NeuralHPSS": 3}, {}, {}, {}]
     assert re.fullmatch(
         r"jobs.evaluate\(dataset='.*more', out='.*', methods=\{.*\}, bss_eval=True\)", summary["command"]
     )
-    assert all(x in (out / "report.html").read_text() for x in ("NeuralHPSS = 2", "bss_eval=True", "torch_hpss 0."))
+    assert all(x in (out / "report.html").read_text() for x in ("NeuralHPSS = 3", "bss_eval=True", "torch_hpss 0."))
     cli("evaluate", songs(1), "-o", "my out", "--method", "filter")
     command = json.loads(Path("my out/summary.json").read_text())["command"]
     assert command == "torch-hpss evaluate songs -o 'my out' --method filter"

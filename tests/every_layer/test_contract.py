@@ -149,7 +149,7 @@ def test_a_network_that_was_left_empty_warns():
 def test_copies_pickles_and_state_dicts_are_whole_and_independent(name):
     layer, loaded, stored = subject(name, learnable=True), subject(name, learnable=True), io.BytesIO()
     for parameter in layer.parameters():
-        parameter.data += 0.01
+        parameter.data += 0.005
     result = outputs(layer, X)
     torch.save(layer.state_dict(), stored)
     loaded.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))

@@ -286,10 +286,13 @@ def test_the_old_onnx_exporter_is_refused_at_once():
         torch.onnx.export(build("music"), (noise(),), io.BytesIO(), dynamo=False)
 
 
-@pytest.mark.parametrize(("name", "launches", "megabytes"), [("neural", 340, 860), ("array", 500, 2150)])
-def test_the_networks_take_few_launches_and_bytes(name, launches, megabytes):
+@pytest.mark.parametrize(
+    ("name", "options", "launches", "megabytes"),
+    [("neural", {"version": 2}, 340, 860), ("neural", {}, 465, 930), ("array", {}, 500, 2150)],
+)
+def test_the_networks_take_few_launches_and_bytes(name, options, launches, megabytes):
     pytest.importorskip("triton")
-    traffic = traffic_of(name)
+    traffic = traffic_of(name, **options)
     assert 0.8 * launches < traffic.launches <= launches
     assert 0.8 * megabytes < traffic.moved / 2**20 <= megabytes
 

@@ -30,10 +30,10 @@ def test_building_it_leaves_the_random_generator_alone_and_works_on_the_meta_dev
     with torch.device("meta"):
         layer = NeuralHPSS(sample_rate=RATE)
     layer.to_empty(device="cpu").reset_parameters()
-    assert torch.equal(layer(song()).harmonic, NeuralHPSS(sample_rate=RATE, version=2)(song()).harmonic)
+    assert torch.equal(layer(song()).harmonic, NeuralHPSS(sample_rate=RATE, version=3)(song()).harmonic)
     assert torch.equal(torch.get_rng_state(), state)
-    with pytest.raises(HPSSError, match="version must be a whole number from 1 to 2"):
-        NeuralHPSS(version=3)
+    with pytest.raises(HPSSError, match="version must be a whole number from 1 to 3"):
+        NeuralHPSS(version=4)
 
 
 def test_weight_and_power_act_on_the_odds():

@@ -89,7 +89,8 @@ def pair():
 
 
 def test_stereo_is_the_mean_of_left_and_right_and_of_mid_and_side():
-    x, alone, together = pair().sum(0), NeuralHPSS(sample_rate=RATE), NeuralHPSS(sample_rate=RATE, stereo=True)
+    alone, together = (NeuralHPSS(sample_rate=RATE, version=2, stereo=stereo) for stereo in (False, True))
+    x = pair().sum(0)
     turn = torch.tensor([[1.0, 1.0], [1.0, -1.0]]) / 2**0.5
     expected = (alone(x).percussive + turn @ alone(turn @ x).percussive) / 2
     assert_near((parts := together(x)).percussive, expected)

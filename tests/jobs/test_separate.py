@@ -275,7 +275,7 @@ def test_commands_that_name_no_method_keep_their_options(cli, source, out):
     write(source / "x.wav", song())
     assert cli("separate", source, "-o", out, "--option", "weight=3", "--option", "power=2")[0] == 0
     assert_near(read(out / "x/harmonic.wav")[0], NeuralHPSS(sample_rate=RATE, weight=3, power=2)(song()).harmonic)
-    assert entries(out)["x"]["settings"]["options"] == {"weight": 3, "power": 2, "version": 2}
+    assert entries(out)["x"]["settings"]["options"] == {"weight": 3, "power": 2, "version": 3}
 
 
 def test_batches_side_by_side_give_the_same_stems_and_leave_the_thread_counts(tmp_path, monkeypatch):

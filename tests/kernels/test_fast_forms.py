@@ -55,6 +55,7 @@ def run_everything():
         create(name, sample_rate=RATE, **options)(x.clone().requires_grad_()).percussive.square().sum().backward()
     create("median", sample_rate=RATE).spectrograms(x.clone().requires_grad_()).harmonic.abs().sum().backward()
     create("tfmbss-iva", sample_rate=RATE, n_iter=2)(torch.cat([x, x.roll(3, -1)[:, :1]], 1))
+    create("array", sample_rate=RATE, guide="median", n_iter=1)(torch.cat([x[0], x[1, :1]]))
     create("neural", sample_rate=RATE, stereo=True)(x, lengths)
     DrumDetector(sample_rate=RATE)(x[0, 0])
     FrontEnd(None, ["harmonic.estimate_tuning", "percussive.mfcc", "mixture.rms"], sample_rate=RATE)(x)

@@ -311,6 +311,7 @@ def test_the_kernels_that_only_a_cpu_has_check_themselves_too(owner, function, n
 
     expected, right = run(), getattr(owner, function)
     backends._checked.clear()  # on Arm, that run has passed the checks already
+    monkeypatch.setattr("torch_hpss.hpss.streaming.neural.taped._idle", {})  # its tape holds the right kernels
     monkeypatch.setitem(backends.BACKENDS, "cpu", backends.BACKENDS["cpu"]._replace(self_checking=True))
     monkeypatch.setattr(owner, function, lambda *given: tree_map_only(torch.Tensor, lambda x: 1.01 * x, right(*given)))
     with pytest.warns(UserWarning, match=f"The kernel {name} failed.* differs") as caught:

@@ -24,6 +24,8 @@ from recipes.joint import clips as joint_clips
 from recipes.live import __main__ as live
 from recipes.live import clips as live_clips
 from recipes.refiner import __main__ as refiner
+from recipes.ringing import __main__ as ringing
+from recipes.side import __main__ as side
 from torch_hpss import HPSSError, jobs
 from torch_hpss.datasets.demo import demo_song
 from torch_hpss.drums.seeds import synthesise_drum
@@ -247,10 +249,24 @@ def test_the_joint_recipe_goes_on_from_its_checkpoint_and_trains_both_networks(f
     for steps in ("1", "3"):
         joint.main([str(folder), "-o", str(tmp_path), "--config", str(config), "--steps", steps])
     with safe_open(tmp_path / "checkpoint.safetensors", "pt") as file:
-        assert [step for step, *_ in json.loads(file.metadata()["history"])] == [0, 1, 3]
+        assert [step for step, *_ in json.loads(file.metadata()["history"])] == [1, 3]
     made, start = load_file(tmp_path / "checkpoint.safetensors"), joint.BothStages().state_dict()
     changed = {key.split(".")[0] for key, x in start.items() if not torch.equal(made[f"joint/{key}"], x.half())}
     assert changed == {"network", "refiner"}
+    for name in ("neural", "refiner"):
+        assert load_file(tmp_path / f"{name}.safetensors").keys() == shipped_tensors(name, 3).keys()
+
+
+@pytest.mark.parametrize(("name", "recipe"), [("ringing", ringing), ("side", side)])
+def test_the_later_networks_recipes_write_weights_like_the_shipped_ones(folder, tmp_path, monkeypatch, name, recipe):
+    monkeypatch.setattr(recipe, "_FIRST_CLIPS", 2)
+    monkeypatch.setattr(recipe, "_BATCH_SIZE", 2)
+    (config := tmp_path / "c.yaml").write_text(f"train: {{corpus: {{validation_songs: 1, held_out: {HELD_OUT}}}}}")
+    recipe.main([str(folder), "-o", str(tmp_path), "--config", str(config), "--steps", "3"])
+    made, start = load_file(tmp_path / f"{name}.safetensors"), getattr(recipe, f"{name.title()}Network")().state_dict()
+    assert {key: x.shape for key, x in made.items()} == {key: x.shape for key, x in shipped_tensors(name, 3).items()}
+    assert all(x.isfinite().all() for x in made.values())
+    assert not torch.equal(made["exit.weight"], start["exit.weight"].half())
 
 
 def test_the_live_recipe_goes_on_from_its_checkpoint_and_writes_weights_like_the_shipped_ones(

@@ -88,6 +88,11 @@ class MaskingSeparator(Separator):
         """Whether several calls, each on some rows of a batch, are the same as one call to whoever looks on."""
         return len(self.axes) == 1 and not self._shapes_by_item() and all(map(is_unaltered, self.modules()))
 
+    @property
+    def _joint_axes(self) -> int:
+        """How many trailing axes of a waveform `parts_of` needs together."""
+        return 1
+
     def extra_repr(self) -> str:
         return repr(self.stft)
 
@@ -125,7 +130,7 @@ class MaskingSeparator(Separator):
             parts: Any = self._invert(signal, lengths)
         else:
             budget = block_elements(signal, self.piece_bins) * 2 * self.stft.hop_length // self.stft.n_fft
-            rows = signal.reshape(-1, signal.shape[-1])
+            rows = signal.reshape(-1, *signal.shape[-self._joint_axes :])
             parts = in_blocks(self._invert, rows, halo=self.context, max_elements=budget, multiple=self.stride)
             parts = [part.reshape(signal.shape) for part in parts]
         rest: Any = signal - parts[0] if len(parts) == 1 else signal - parts[0] - parts[1]

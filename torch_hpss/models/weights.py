@@ -18,18 +18,20 @@ Trainable = LearnedHPSS | NeuralHPSS
 
 VERSIONS = {"learned": "1", "neural": "2"}
 """Each method is written in the oldest format version that holds it, so that older releases read what they can.
-Version 2 of `neural` has a refiner, and needs `_WITH_REFINER`.
+Later versions of `neural` have more networks, and need `_VERSIONS_WITH`.
 
 Weights mean something only beside the features they were trained on: `hpss.music.percussive_odds` for `learned`,
 and `hpss.neural` for `neural`. Changing either needs a new version here, and the old code kept.
 """
-_WITH_REFINER, _REFINER = "3", "refiner."
+_VERSIONS_WITH = {"refiner": "3", "ringing": "4"}
+"""The networks that versions 2 and 3 of `neural` add, whose tensors' names begin so, and the format that each needs."""
 
 
 def write_tensors(path: Path, kind: str, method: str, tensors: dict[str, Tensor], details: dict[str, Any]) -> None:
     """`kind` is "weights" or "checkpoint"."""
     described = json.dumps({"method": method} | details)
-    version = _WITH_REFINER if any(_REFINER in name for name in tensors) else VERSIONS[method]
+    needed = [version for network, version in _VERSIONS_WITH.items() if any(f"{network}." in name for name in tensors)]
+    version = max(needed, default=VERSIONS[method])
     metadata = {"format": f"torch_hpss.{kind}", "version": version, "details": described}
     path.write_bytes(save({name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}, metadata))
 
@@ -46,7 +48,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, An
         raise HPSSError(f"{path}: cannot be read as safetensors: {error}") from error
     if metadata.get("format") != f"torch_hpss.{kind}":
         raise HPSSError(f"{path}: not torch_hpss {kind}; its format is {metadata.get('format')!r}")
-    if metadata.get("version") not in (*VERSIONS.values(), _WITH_REFINER):
+    if metadata.get("version") not in (*VERSIONS.values(), *_VERSIONS_WITH.values()):
         raise HPSSError(f"{path}: format version {metadata.get('version')} needs a newer torch_hpss")
     if not all(tensor.to(torch.float32).isfinite().all() for tensor in tensors.values()):
         raise HPSSError(f"{path}: holds NaN or infinite values")
@@ -78,8 +80,10 @@ def method_of(model: Trainable) -> str:
 
 def write_weights(path: Path, model: Trainable, **details: Any) -> None:
     if isinstance(model, NeuralHPSS):
-        second = {} if model.refiner is None else model.refiner.state_dict(prefix=_REFINER)
-        write_tensors(path, "weights", "neural", model.network.state_dict() | second, details)
+        tensors = model.network.state_dict()
+        for name, network in model._later_networks().items():
+            tensors |= network.state_dict(prefix=f"{name}.")
+        write_tensors(path, "weights", "neural", tensors, details)
     else:
         write_tensors(path, "weights", "learned", model.state_dict(), {"channels": model.channels} | details)
 
@@ -130,11 +134,12 @@ def load_weights(path: str | Path, *, sample_rate: int, **options: Any) -> Train
     if details["method"] == "neural":
         if "version" in options:
             raise HPSSError("version chooses among the shipped weights, so it has no effect with a weights file")
-        second = {name.removeprefix(_REFINER): tensors.pop(name) for name in list(tensors) if name.startswith(_REFINER)}
-        neural = create("neural", sample_rate=sample_rate, version=2 if second else 1, **options)
+        later = {network: _taken(tensors, f"{network}.") for network in _VERSIONS_WITH}
+        version = max((n for n, found in enumerate(later.values(), 2) if found), default=1)
+        neural = create("neural", sample_rate=sample_rate, version=version, **options)
         load_state(neural.network, tensors, path)
-        if neural.refiner is not None:
-            load_state(neural.refiner, second, path)
+        for name, network in neural._later_networks().items():
+            load_state(network, later[name], path)
         return neural.eval()
     if options:
         raise HPSSError("the method 'learned' takes its settings from its weights, and no options")
@@ -142,3 +147,8 @@ def load_weights(path: str | Path, *, sample_rate: int, **options: Any) -> Train
     learned = LearnedHPSS(sample_rate=sample_rate, channels=channels)
     load_state(learned, tensors, path)
     return learned.eval()
+
+
+def _taken(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """Remove those whose names begin with `prefix`, and give them without it."""
+    return {name.removeprefix(prefix): tensors.pop(name) for name in list(tensors) if name.startswith(prefix)}

@@ -48,26 +48,26 @@ def in_groups(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor
 def in_blocks(
     function: Callable[[Tensor], Sequence[Tensor]], rows: Tensor, *, halo: int, max_elements: int, multiple: int
 ) -> list[Tensor]:
-    """`function(rows)`, taken over pieces of both axes of (item, time). Its results have that shape too.
+    """`function(rows)`, taken over pieces of the outer axes of (item, ..., time). Its results have that shape too.
 
-    An output position may depend on `halo` positions either side. Each piece holds about `max_elements` elements,
+    An output position may depend on `halo` positions either side. Each piece holds about `max_elements` positions,
     or more where the halo would otherwise be over a quarter of the work, and starts at a multiple of `multiple`.
     """
-    if rows.numel() <= max_elements:
+    if len(rows) * rows.shape[-1] <= max_elements:
         return list(function(rows))
     halo = -(-halo // multiple) * multiple
-    size = spans(rows.shape[1], max(max_elements, 8 * halo), multiple)[0].stop
+    size = spans(rows.shape[-1], max(max_elements, 8 * halo), multiple)[0].stop
 
     def along_time(group: Tensor) -> Sequence[Tensor]:
-        if size == rows.shape[1]:
+        if size == rows.shape[-1]:
             return function(group)
-        pieces, results = group.split(size, 1), []  # a slice's gradient would be as large as the whole
+        pieces, results = group.split(size, -1), []  # a slice's gradient would be as large as the whole
         for index, piece in enumerate(pieces):
-            before = [earlier[:, size - halo :] for earlier in pieces[max(0, index - 1) : index]]
-            after = [later[:, :halo] for later in pieces[index + 1 : index + 2]]
-            parts = function(torch.cat([*before, piece, *after], 1))
-            results.append([part.narrow(1, halo * len(before), piece.shape[1]) for part in parts])
-        return [torch.cat(parts, 1) for parts in zip(*results)]
+            before = [earlier[..., size - halo :] for earlier in pieces[max(0, index - 1) : index]]
+            after = [later[..., :halo] for later in pieces[index + 1 : index + 2]]
+            parts = function(torch.cat([*before, piece, *after], -1))
+            results.append([part.narrow(-1, halo * len(before), piece.shape[-1]) for part in parts])
+        return [torch.cat(parts, -1) for parts in zip(*results)]
 
     groups = [along_time(group) for group in rows.split(spans(len(rows), max_elements // size)[0].stop)]
     return [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*groups)]

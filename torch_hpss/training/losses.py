@@ -40,7 +40,7 @@ class NeuralLoss(nn.Module):
         estimate = first_estimate(spectrogram, self.model.network, has_phase=has_phase, precision=self.precision)
         percussive = corrected(spectrogram, *estimate)
         if self.model.refiner is not None:
-            estimate = refined(spectrogram, *estimate, self.model.refiner, precision=self.precision)
+            estimate = refined(spectrogram, *estimate, self.model.refiner, None, self.precision, self.model.ringing)
             percussive = torch.where(has_phase, corrected(spectrogram, *estimate), percussive)
         return waveform_loss(stft.inverse(percussive, mixture.shape[-1]) - parts[1], mixture, self.model.sample_rate)
 

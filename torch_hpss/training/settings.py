@@ -4,8 +4,6 @@ from typing import Any
 
 from ..hpss.learned import LearnedHPSS
 from ..hpss.neural.layer import LATEST_VERSION, NeuralHPSS
-from ..hpss.neural.network import Network
-from ..hpss.neural.refiner.network import Refiner
 from ..models.weights import Trainable, load_weights
 from ..ops.checks import HPSSError
 from ..runs.config import Config, TrainSection
@@ -77,7 +75,8 @@ def starting_model(section: TrainSection, rate: int) -> Trainable:
         return LearnedHPSS(sample_rate=rate, channels=section.channels, seed=section.seed)
     model = NeuralHPSS(sample_rate=rate, version=section.version, frozen=False)
     if section.from_scratch:
-        model.network, model.refiner = Network(section.seed), None if model.refiner is None else Refiner(section.seed)
+        for name, network in ({"network": model.network} | model._later_networks()).items():
+            setattr(model, name, type(network)(section.seed))
     return model
 
 

@@ -42,9 +42,8 @@ class Trainer:
         if isinstance(model, NeuralHPSS):
             self.result = copy.deepcopy(model)
             self.loss = NeuralLoss(model, network_precision(section.precision, device))
-            hidden = model.network.hidden_matrices() + (
-                [] if model.refiner is None else model.refiner.hidden_matrices()
-            )
+            networks = model.network, *model._later_networks().values()
+            hidden = [matrix for network in networks for matrix in network.hidden_matrices()]
             others = [p for p in model.parameters() if not any(p is matrix for matrix in hidden)]
             self.optimisers = {
                 "optimiser": torch.optim.Adam(others, betas=(0.9, 0.98)),

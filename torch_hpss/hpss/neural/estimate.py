@@ -28,10 +28,12 @@ from .features import (
 from .network import Network
 from .refiner.low_band import low_spectrogram, membership
 from .refiner.network import Refiner, what_is_heard
-from .stereo import as_pair
+from .refiner.ringing import RingingNetwork
 
 Estimator = Callable[[Tensor], tuple[Tensor, Tensor]]
 """`estimate_percussive`, with all but the spectrogram given."""
+PairReader = Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor]
+"""The percussive part of (..., 2, freq, frames), from that pair and a function that separates single channels."""
 
 _TINY = 1e-12
 """The least share of a bin whose odds are told apart from none."""
@@ -43,6 +45,7 @@ def estimate_percussive(
     refiner: Refiner | None = None,
     frames: Tensor | None = None,
     *,
+    ringing: RingingNetwork | None = None,
     weight: Scalar = 1.0,
     power: Scalar = 1.0,
 ) -> tuple[Tensor, Tensor]:
@@ -53,7 +56,7 @@ def estimate_percussive(
     """
     if refiner is None:
         return first_estimate(spectrogram, network, frames, weight=weight, power=power)
-    estimate = refined(spectrogram, *first_estimate(spectrogram, network, frames), refiner, frames)
+    estimate = refined(spectrogram, *first_estimate(spectrogram, network, frames), refiner, frames, ringing=ringing)
     return estimate if _are_neutral(weight, power) else _reweighted(spectrogram, *estimate, weight, power)
 
 
@@ -94,12 +97,15 @@ def refined(
     refiner: Refiner,
     frames: Tensor | None = None,
     precision: torch.dtype | None = None,
+    ringing: RingingNetwork | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The first estimate after the refiner."""
+    """The first estimate after the refiner, and from version 3 on after its `ringing` network."""
     *batch, bins, count = spectrogram.shape
     low_bins, frames = correction.shape[FREQ], _by_item(frames, batch)
     whole, shares, lowest = (x.reshape(math.prod(batch), x.shape[FREQ], count) for x in (spectrogram, mask, correction))
-    change, gains = refiner(what_is_heard(whole, shares, lowest, frames), frames, precision)
+    change, gains = refiner(heard := what_is_heard(whole, shares, lowest, frames), frames, precision)
+    if ringing is not None:
+        change = change + ringing(heard.parts, heard.envelopes, change, frames, precision)
     change = real_ends(with_bins(drop_padding(low_spectrogram(change), frames).mT, low_bins), 2 * (bins - 1))
     gains = gains.mT.reshape(*batch, count, gains.shape[FREQ]) @ membership(spectrogram)
     correction = _gated_sum(correction.mT, change.reshape(*batch, count, low_bins), gains[..., :low_bins])
@@ -188,17 +194,17 @@ def _corrected_in_place(spectrogram: Tensor, mask: Tensor, correction: Tensor) -
     return part.mT
 
 
-def percussive_part(spectrogram: Tensor, estimate: Estimator, stereo: bool) -> Tensor:
-    """With `stereo`, of (..., 2, freq, frames)."""
-    if stereo:
-        return as_pair(lambda x: percussive_part(x.mT, estimate, False).mT, spectrogram.mT, -3).mT
+def percussive_part(spectrogram: Tensor, estimate: Estimator, read_pair: PairReader | None = None) -> Tensor:
+    """With `read_pair`, of (..., 2, freq, frames)."""
+    if read_pair:
+        return read_pair(spectrogram, lambda channels: percussive_part(channels, estimate))
     return corrected(spectrogram, *estimate(spectrogram))
 
 
-def percussive_share(spectrogram: Tensor, estimate: Estimator, stereo: bool) -> Tensor:
+def percussive_share(spectrogram: Tensor, estimate: Estimator, read_pair: PairReader | None = None) -> Tensor:
     """|P| / (|H| + |P|). For one channel, it is the mask itself wherever there is no correction."""
-    if stereo:
-        return _share(percussive_part(spectrogram, estimate, True), spectrogram)
+    if read_pair:
+        return _share(percussive_part(spectrogram, estimate, read_pair), spectrogram)
     (mask, correction), low = estimate(spectrogram), spectrogram[..., :SINGLE_BINS, :]
     share = _share(low * mask[..., :SINGLE_BINS, :] + correction, low)
     return torch.cat([share.mT, mask[..., SINGLE_BINS:, :].mT], -1).mT

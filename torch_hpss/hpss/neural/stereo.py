@@ -1,4 +1,4 @@
-"""A stereo pair, heard as left and right and again as mid and side. The two results are averaged."""
+"""A stereo pair in versions 1 and 2: separated as left and right, and again as mid and side, and averaged."""
 
 from collections.abc import Callable
 
@@ -21,3 +21,8 @@ def as_pair(separate: Callable[[Tensor], Tensor], pair: Tensor, dim: int) -> Ten
         dim
     )
     return torch.stack([left + mid + side, right + mid - side], dim) / 2
+
+
+def in_four_passes(pair: Tensor, percussive_of: Callable[[Tensor], Tensor]) -> Tensor:
+    """`as_pair` for a (..., 2, freq, frames) spectrogram."""
+    return as_pair(lambda x: percussive_of(x.mT).mT, pair.mT, -3).mT

@@ -207,7 +207,7 @@ class StreamingHPSS(Separator):
                 hop, count = self.stft.hop_length, self.stft.count(signal.shape[-1])
                 spectra = real_fft(cut_frames(signal, windows(self.lookahead, hop, signal)[0], hop, count))
                 spectrogram = drop_padding(spectra.mT, self.stft.frames(ends))
-                harmonic = 1 - percussive_share(spectrogram, self.estimator(signal), stereo=False)
+                harmonic = 1 - percussive_share(spectrogram, self.estimator(signal))
             else:
                 harmonic = self.harmonic_mask(energy(self.stft.forward(signal)))
         return Separation(*(drop_padding(mask, self.stft.frames(ends)) for mask in (harmonic, 1 - harmonic)))

@@ -19,9 +19,9 @@ def balance(song: SynthesisedSong, rng: Rng, span: slice = slice(None), drop: fl
     """(harmonic, percussive) with each track at a random level. A pitched track is left out with chance `drop`."""
     kept = [role for role in song.pitched if not rng.chance(drop)] or [rng.choice(list(song.pitched))]
     gains = {role: rng.gain(*_ROLE_DB[role]) for role in kept}
-    harmonic = np.sum([gain * song.pitched[role][span] for role, gain in gains.items()], 0)
+    harmonic = np.sum([gain * song.pitched[role][..., span] for role, gain in gains.items()], 0)
     loudness = sum(gain**2 for gain in gains.values()) ** 0.5
-    return np.stack([harmonic / loudness, song.drums[span] * rng.gain(-12, 3)])
+    return np.stack([harmonic / loudness, song.drums[..., span] * rng.gain(-12, 3)])
 
 
 def training_clip(song: SynthesisedSong, another: Callable[[], SynthesisedSong], rng: Rng, size: int) -> np.ndarray:

@@ -61,3 +61,10 @@ def envelopes(spectrogram: Tensor, mask: Tensor, lowest: Tensor, bands: Tensor) 
     upper = _masked_energies(spectrogram[:, split:BINS].mT, mask[:, split:BINS].mT)
     sums = torch.stack([x @ bands[:, split:BINS].T for x in upper], 1) + energy(lowest).mT @ bands[:, :split].T
     return sums.mT * MEAN_SQUARE
+
+
+def by_frame(envelopes: Tensor, frames: int, hop: int) -> Tensor:
+    """From (item, bands, frames) to (item, `frames`, values): the envelopes around each frame of a longer `hop`."""
+    group = hop // HOP
+    padded = pad(envelopes, (group // 2, frames * group - envelopes.shape[-1] - group // 2))
+    return padded.mT.unflatten(1, (frames, group)).flatten(2)

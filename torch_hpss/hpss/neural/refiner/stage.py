@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from ....kernels import fused, stacked
 from ....networks.blocks import BandBlock, FullBlock, Linear, Stack, normalised
@@ -18,7 +17,7 @@ from ....ops.neighbours import moving_average
 from ....ops.parameters import NetworkPart
 from ....ops.stft import STFT, real_ends
 from ..features import ALONG_FREQ, ALONG_TIME, Complex, hop_rotation, levelled, with_bins
-from .low_band import BANDS, HOP
+from .low_band import BANDS, HOP, by_frame
 from .repeats import RATE_DIVISOR, REPEATS
 
 _LEVEL_SAMPLES, _PRESENCE_SAMPLES = 2048, 1024
@@ -70,7 +69,8 @@ class Stage(NetworkPart):
         of_each = None if frames is None else frames[:, None]
         both = self.stft.forward(parts, of_each), self.slow_stft.forward(RATE_DIVISOR * repeats, of_each)
         spectra = torch.cat([x.mT[..., : self.bins] for x in both], 1)  # (item, signal, frames, bins)
-        upper = self._by_frame(envelopes[:, :, 1:].flatten(1, 2) * (3 * self.stft.n_fft / 8), spectra.shape[2])
+        upper = envelopes[:, :, 1:].flatten(1, 2) * (3 * self.stft.n_fft / 8)
+        upper = by_frame(upper, spectra.shape[2], self.stft.hop_length)
         # (item, 3, frames). ONNX can slice complex values, but not index them.
         sums = stacked(_frame_energies, spectra[:, :1], spectra[:, 1:2], dim=1)[:, :, 0, :, 0]
         level = torch.add(sums[:, 2:], upper.mean(-1)[:, None], alpha=0.1 * self.bins)
@@ -96,12 +96,6 @@ class Stage(NetworkPart):
 
     def _smoothed(self, x: Tensor, samples: int, frames: Tensor | None) -> Tensor:
         return moving_average(x, samples // self.stft.hop_length + 1, TIME, frames)
-
-    def _by_frame(self, envelopes: Tensor, frames: int) -> Tensor:
-        """(item, frames, values): the envelopes around each of this stage's frames."""
-        group = self.stft.hop_length // HOP
-        padded = pad(envelopes, (group // 2, frames * group - envelopes.shape[-1] - group // 2))
-        return padded.mT.unflatten(1, (frames, group)).flatten(2)
 
 
 def _log_level(energies: Tensor) -> Tensor:

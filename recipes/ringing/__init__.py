@@ -1,0 +1,1 @@
+"""The ringing network of `neural`, trained behind the first network and the refiner."""

@@ -1,0 +1,87 @@
+"""The command line and the loop of a recipe that learns from fresh songs."""
+
+import argparse
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import TypeVar
+
+import torch
+from safetensors.torch import save_file
+from torch import Tensor, nn
+
+from torch_hpss.runs.config import load_config
+from torch_hpss.training.synthesis.corpus import Corpus
+from torch_hpss.training.synthesis.material import validation_studio
+from torch_hpss.training.synthesis.rng import Rng
+from torch_hpss.training.synthesis.songs import Studio
+
+from .learner import Learner, Network
+
+Batch = TypeVar("Batch")
+
+_SAVE_EVERY, _VALIDATE_EVERY, _VALIDATION_SONGS = 100, 1000, 30
+
+
+def parser_for(name: str, description: str | None, steps: int, learning_rate: float) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog=f"python -m recipes.{name}", description=description)
+    parser.add_argument("corpus", type=Path)
+    parser.add_argument("-o", "--out", type=Path, required=True, help="for the checkpoint and the weights")
+    parser.add_argument("--config", type=Path, default=Path(__file__).parent / "refiner/config.yaml")
+    parser.add_argument("--steps", type=int, default=steps)
+    parser.add_argument(
+        "--learning-rate", type=float, default=learning_rate, help="it falls to 0 over the last 40%% of steps"
+    )
+    return parser
+
+
+class Run:
+    """`studio` makes the training songs, and `unseen` makes `validation_songs` from the held-out files."""
+
+    def __init__(self, parser: argparse.ArgumentParser, arguments: list[str] | None) -> None:
+        self.given = given = parser.parse_args(arguments)
+        if (section := load_config(given.config).train.corpus) is None:
+            parser.error(f"{given.config}: has no train.corpus")
+        self.studio = Studio(Corpus(given.corpus, section.held_out), section.soundfonts, synthetic=section.synthesisers)
+        self.unseen = validation_studio(given.corpus, section)
+        self.validation_songs = min(_VALIDATION_SONGS, section.validation_songs)
+        given.out.mkdir(parents=True, exist_ok=True)
+
+    def train(
+        self,
+        learner: Learner[Network],
+        batches: Callable[[Studio, int], Iterable[Batch]],
+        loss: Callable[[Network, Batch, int], Tensor],
+        scores: Callable[[Network], dict[str, float]],
+    ) -> None:
+        """From the last checkpoint on. `batches` is given the first step, and `loss` each step."""
+        given, checkpoint, losses = self.given, self.given.out / "checkpoint.safetensors", []
+        learner.resume(checkpoint)
+        for step, batch in zip(range(learner.step, given.steps), batches(self.studio, learner.step)):
+            losses.append(learner.learn(loss(learner.network, batch, step), given.learning_rate, given.steps))
+            if learner.step % _VALIDATE_EVERY == 0 or learner.step == given.steps:
+                found = {kind: round(score, 2) for kind, score in scores(learner.average).items()}
+                learner.history.append([learner.step, *found.values()])
+                print(f"step {learner.step}: {found}", file=sys.stderr, flush=True)
+            if learner.step % _SAVE_EVERY == 0 or learner.step == given.steps:
+                print(f"step {learner.step}: loss {fmean(losses):.2f}", file=sys.stderr, flush=True)
+                losses.clear()
+                learner.save(checkpoint)
+
+    def write(self, name: str, network: nn.Module) -> None:
+        """As the package ships it, in half precision."""
+        save_file({key: x.half() for key, x in network.state_dict().items()}, self.given.out / f"{name}.safetensors")
+
+
+def replayed(clips: Iterable[Sequence[Tensor]], rng: Rng, size: int, first: int, most: int) -> Iterator[list[Tensor]]:
+    """For `clips` that cost more to make than to learn from: after the `first` few, a batch for each new one.
+
+    A batch joins `size` of the newest `most`.
+    """
+    kept = deque[Sequence[Tensor]](maxlen=most)
+    for clip in clips:
+        kept.append(clip)
+        if len(kept) >= first:
+            yield list(map(torch.cat, zip(*rng.choices(kept, k=size))))

@@ -1,0 +1,1 @@
+"""The side network of `neural`, trained on stereo songs behind the other two."""
