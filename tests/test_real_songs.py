@@ -4,7 +4,6 @@ from statistics import fmean, median
 
 import pytest
 import torch
-from helpers import sdr
 from layers import every_name, named
 
 from benchmarks.training_costs import room_images, slopes
@@ -65,14 +64,13 @@ def test_real_kits_are_found_in_their_songs_and_are_percussive_alone(data):
         assert layer(stems.percussive).percussive.square().sum() > 0.9 * stems.percussive.square().sum()
 
 
-def test_muffled_songs_beat_the_method_with_no_weights(data):
-    layers, leads = [create(name, sample_rate=44100) for name in ("neural", "music")], []
+def test_the_drums_are_found_in_a_subwoofers_channel(data):
+    layer, scores = create("neural", sample_rate=44100), []
     for stems in (song.load(44100) for song in find_songs(data / "songs")):
-        parts = torch.cat([stems.harmonic, stems.percussive])[:, : 6 * 44100].numpy()
-        harmonic, drums = torch.from_numpy(filtered(parts, None, 300, 2))
-        ours, theirs = (sdr(drums, layer(harmonic + drums).percussive) for layer in layers)
-        leads.append(ours - theirs)
-    assert median(leads) > 2.5
+        parts = torch.cat([stems.harmonic, stems.percussive])[:, : 12 * 44100].numpy()
+        harmonic, drums = torch.from_numpy(filtered(parts, None, 120, 2))[:, None, None]
+        scores.append(windowed_sdr(drums, layer(harmonic + drums).percussive, 44100).nanquantile(0.5).item())
+    assert fmean(scores) > 12.03 - SLACK_DB
 
 
 @pytest.mark.parametrize(
