@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count
 from pathlib import Path
 from statistics import fmean
 from typing import TypeVar
@@ -16,7 +17,7 @@ from torch_hpss.runs.config import load_config
 from torch_hpss.training.synthesis.corpus import Corpus
 from torch_hpss.training.synthesis.material import validation_studio
 from torch_hpss.training.synthesis.rng import Rng
-from torch_hpss.training.synthesis.songs import Studio
+from torch_hpss.training.synthesis.songs import Studio, SynthesisedSong
 
 from .learner import Learner, Network
 
@@ -28,7 +29,7 @@ _SAVE_EVERY, _VALIDATE_EVERY, _VALIDATION_SONGS = 100, 1000, 30
 def parser_for(name: str, description: str | None, steps: int, learning_rate: float) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog=f"python -m recipes.{name}", description=description)
     parser.add_argument("corpus", type=Path)
-    parser.add_argument("-o", "--out", type=Path, required=True, help="for the checkpoint and the weights")
+    parser.add_argument("-o", "--out", type=Path, required=True, help="for the checkpoint, and all else that it writes")
     parser.add_argument("--config", type=Path, default=Path(__file__).parent / "refiner/config.yaml")
     parser.add_argument("--steps", type=int, default=steps)
     parser.add_argument(
@@ -45,7 +46,7 @@ class Run:
         if (section := load_config(given.config).train.corpus) is None:
             parser.error(f"{given.config}: has no train.corpus")
         self.studio = Studio(Corpus(given.corpus, section.held_out), section.soundfonts, synthetic=section.synthesisers)
-        self.unseen = validation_studio(given.corpus, section)
+        self.section, self.unseen = section, validation_studio(given.corpus, section)
         self.validation_songs = min(_VALIDATION_SONGS, section.validation_songs)
         given.out.mkdir(parents=True, exist_ok=True)
 
@@ -73,6 +74,15 @@ class Run:
     def write(self, name: str, network: nn.Module) -> None:
         """As the package ships it, in half precision."""
         save_file({key: x.half() for key, x in network.state_dict().items()}, self.given.out / f"{name}.safetensors")
+
+
+def newest_songs(make: Callable[[int], SynthesisedSong], every: int, most: int) -> Iterator[Sequence[SynthesisedSong]]:
+    """For each clip in turn, the `most` songs to draw it from. Before one clip in `every`, `make(clip)` adds a song."""
+    songs = deque[SynthesisedSong](maxlen=most)
+    for number in count():
+        if number % every == 0:
+            songs.append(make(number))
+        yield songs
 
 
 def replayed(clips: Iterable[Sequence[Tensor]], rng: Rng, size: int, first: int, most: int) -> Iterator[list[Tensor]]:

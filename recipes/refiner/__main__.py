@@ -1,6 +1,5 @@
 """Train the refiner behind the first network of `neural`. The same command goes on from the last checkpoint."""
 
-import argparse
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -13,15 +12,12 @@ import torch
 
 from torch_hpss import NeuralHPSS, jobs
 from torch_hpss.hpss.neural.refiner.network import Refiner
-from torch_hpss.runs.config import load_config
-from torch_hpss.training.synthesis.corpus import Corpus
-from torch_hpss.training.synthesis.material import validation_studio
 from torch_hpss.training.synthesis.rng import Rng
 from torch_hpss.training.synthesis.signals import RATE
-from torch_hpss.training.synthesis.songs import Studio
 
 from ..fitting import kept
 from ..learner import Learner
+from ..run import Run, parser_for
 from .clips import Clips, joined, training_clips, validation_clips, varied
 from .learning import gain, loss
 
@@ -34,31 +30,19 @@ _DRUM_GAINS = {"faint drums": 0.18, "no drums": 0.0}
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m recipes.refiner", description=__doc__)
-    parser.add_argument("corpus", type=Path)
-    parser.add_argument(
-        "-o", "--out", type=Path, required=True, help="for the checkpoint, and the clips that it learns"
-    )
-    parser.add_argument("--config", type=Path, default=Path(__file__).with_name("config.yaml"))
+    parser = parser_for("refiner", __doc__, steps=16_000, learning_rate=2e-3)
     parser.add_argument(
         "--weights", type=Path, help="a file from `train`, whose first network replaces the shipped one"
     )
-    parser.add_argument("--steps", type=int, default=16_000)
     parser.add_argument("--first-shards", type=int, default=20, help="how many files of clips to make before starting")
-    parser.add_argument(
-        "--learning-rate", type=float, default=2e-3, help="it falls to zero over the last 40%% of steps"
-    )
-    given = parser.parse_args(arguments)
-    if (section := load_config(given.config).train.corpus) is None:
-        parser.error(f"{given.config}: has no train.corpus")
-    given.out.mkdir(parents=True, exist_ok=True)
+    run = Run(parser, arguments)
+    given, section, studio, unseen = run.given, run.section, run.studio, run.unseen
     layer = (
         jobs.load_weights(given.weights, sample_rate=RATE) if given.weights else NeuralHPSS(sample_rate=RATE, version=1)
     )
     if not isinstance(layer, NeuralHPSS):
         parser.error(f"{given.weights}: these weights are not for the method 'neural'")
     checkpoint = given.out / "refiner.safetensors"
-    studio = Studio(Corpus(given.corpus, section.held_out), section.soundfonts, synthetic=section.synthesisers)
 
     def stored(name: str, make: Callable[[], Iterable[Clips]]) -> list[Clips]:
         tensors = kept(given.out / f"{name}.safetensors", lambda: joined(list(make()))._asdict())
@@ -67,7 +51,6 @@ def main(arguments: list[str] | None = None) -> None:
     def shard(number: int) -> list[Clips]:
         return stored(f"clips-{number}", lambda: islice(training_clips(studio, layer, f"shard {number}"), _SHARD_CLIPS))
 
-    unseen = validation_studio(given.corpus, section)
     songs = {"usual": stored("usual", partial(validation_clips, unseen, layer, section.validation_songs))}
     for name, drums in _DRUM_GAINS.items():
         songs[name] = stored(name, partial(validation_clips, unseen, layer, -(-section.validation_songs // 5), drums))

@@ -1,9 +1,7 @@
 """Train the ringing network of `neural`. The same command goes on from the last checkpoint."""
 
-from collections import deque
 from collections.abc import Iterator
 from functools import partial
-from itertools import count
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
@@ -26,7 +24,7 @@ from torch_hpss.training.synthesis.songs import Studio, SynthesisedSong
 from ..joint.band import hard_song
 from ..joint.clips import hard_clip, validation_sets
 from ..learner import Learner
-from ..run import Run, parser_for, replayed
+from ..run import Run, newest_songs, parser_for, replayed
 
 _BATCH_SIZE, _FIRST_CLIPS, _CLIPS_IN_PLAY = 12, 400, 5000
 _SONGS_IN_PLAY, _CLIPS_A_SONG = 60, 2
@@ -64,14 +62,12 @@ def after_the_refiner(layer: NeuralHPSS, sources: Tensor) -> Clips:
 def batches(layer: NeuralHPSS, studio: Studio, step: int) -> Iterator[Clips]:
     rng = Rng(f"ringing {step}")
 
-    def clips() -> Iterator[Clips]:
-        songs = deque[SynthesisedSong](maxlen=_SONGS_IN_PLAY)
-        for number in count():
-            if number % _CLIPS_A_SONG == 0:
-                songs.append(hard_song(studio, f"ringing {step} {number}", kick=rng.weighted(_KICKS)))
-            yield after_the_refiner(layer, torch.from_numpy(hard_clip(songs, rng, LENGTH)).float())
+    def song(number: int) -> SynthesisedSong:
+        return hard_song(studio, f"ringing {step} {number}", kick=rng.weighted(_KICKS))
 
-    for batch in replayed(clips(), rng, _BATCH_SIZE, _FIRST_CLIPS, _CLIPS_IN_PLAY):
+    mixes = (hard_clip(songs, rng, LENGTH) for songs in newest_songs(song, _CLIPS_A_SONG, _SONGS_IN_PLAY))
+    clips = (after_the_refiner(layer, torch.from_numpy(mix).float()) for mix in mixes)
+    for batch in replayed(clips, rng, _BATCH_SIZE, _FIRST_CLIPS, _CLIPS_IN_PLAY):
         frames = rng.choice(_STRETCHED_FRAMES)
         yield Clips(*(_stretched(x, frames) for x in batch))
 

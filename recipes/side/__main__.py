@@ -1,9 +1,7 @@
 """Train the side network of `neural`. The same command goes on from the last checkpoint."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import count
 from statistics import fmean
 from typing import NamedTuple
 
@@ -23,7 +21,7 @@ from torch_hpss.training.synthesis.songs import Studio, SynthesisedSong
 
 from ..joint.band import hard_song
 from ..learner import Learner
-from ..run import Run, parser_for, replayed
+from ..run import Run, newest_songs, parser_for, replayed
 from .songs import in_stereo
 
 _STFT = STFT(2048)
@@ -47,14 +45,11 @@ def with_mid(layer: NeuralHPSS, parts: Tensor) -> Clips:
 def batches(layer: NeuralHPSS, studio: Studio, step: int) -> Iterator[Clips]:
     rng = Rng(f"side {step}")
 
-    def clips() -> Iterator[Clips]:
-        songs = deque[SynthesisedSong](maxlen=_SONGS_IN_PLAY)
-        for number in count():
-            if number % _CLIPS_A_SONG == 0:
-                songs.append(in_stereo(hard_song(studio, f"side {step} {number}"), rng))
-            yield with_mid(layer, _clip(songs, rng))
+    def song(number: int) -> SynthesisedSong:
+        return in_stereo(hard_song(studio, f"side {step} {number}"), rng)
 
-    return map(Clips._make, replayed(clips(), rng, _BATCH_SIZE, _FIRST_CLIPS, _CLIPS_IN_PLAY))
+    clips = (with_mid(layer, _clip(songs, rng)) for songs in newest_songs(song, _CLIPS_A_SONG, _SONGS_IN_PLAY))
+    return map(Clips._make, replayed(clips, rng, _BATCH_SIZE, _FIRST_CLIPS, _CLIPS_IN_PLAY))
 
 
 def _clip(songs: Sequence[SynthesisedSong], rng: Rng) -> Tensor:

@@ -63,6 +63,11 @@ def with_bins(z: Tensor, bins: int) -> Tensor:
     return z[..., :bins] if z.shape[-1] > bins else z
 
 
+def over_frames(x: Tensor, size: int, frames: Tensor | None) -> Tensor:
+    """The moving average of (..., frames, values) over `size` frames."""
+    return moving_average(x.mT, size, TIME, frames).mT
+
+
 def heard_bins(bins: int) -> int:
     """How many the features are computed on. Under 44.1 kHz, the last is silent, and stands for all up to BINS."""
     return min(BINS, max(SINGLE_BINS, bins) // 8 * 8 + 8)
@@ -201,12 +206,9 @@ def describe(z: Tensor, bands: Bands, frames: Tensor | None, has_phase: Scalar) 
     All are ratios, so they do not depend on the level. The features that need phases are multiplied by `has_phase`,
     1 or 0.
     """
-
-    def smoothed(values: Tensor, size: int) -> Tensor:
-        return moving_average(values.mT, size, TIME, frames).mT
-
-    planes = levelled(z, smoothed(total_energy(z), LEVEL_FRAMES), 1 / BINS, 1e-14)
+    planes = levelled(z, over_frames(total_energy(z), LEVEL_FRAMES, frames), 1 / BINS, 1e-14)
     energy, *found = with_pooled_results(_of_bins, _POOLED, bands.pooling, *planes, *hop_rotation(z, z.shape[-1]))
     band, log_band = _lifted(energy)
-    features = stacked(_of_bands, band, log_band, smoothed(log_band, TREND_FRAMES), has_phase, *found[: _POOLED - 1])
+    trend = over_frames(log_band, TREND_FRAMES, frames)
+    features = stacked(_of_bands, band, log_band, trend, has_phase, *found[: _POOLED - 1])
     return features.movedim(0, -1), Cues(log_band, *found[_POOLED - 1 :])

@@ -21,10 +21,9 @@ from ...networks.frozen import FrozenNetwork
 from ...networks.shipped import with_shipped_weights
 from ...ops.blocks import in_groups
 from ...ops.constants import constant
-from ...ops.levels import TIME, sum_of_squares
-from ...ops.neighbours import moving_average
+from ...ops.levels import sum_of_squares
 from ...ops.parameters import NetworkPart, start_from
-from .features import ALONG_FREQ, BINS, Bands, mask_with_bins
+from .features import ALONG_FREQ, BINS, Bands, mask_with_bins, over_frames
 
 _BANDS, _FEATURES, _WIDTH, _DILATIONS, _OUTPUTS = 32, 20, 24, (1, 3), 14
 _AVERAGED_FRAMES = 87
@@ -110,14 +109,9 @@ def _frame_by_frame(function: Callable[..., Sequence[Tensor]], *inputs: Tensor) 
     return [x.reshape(items, count, *x.shape[1:]) for x in results]
 
 
-def _averaged(x: Tensor, frames: Tensor | None) -> Tensor:
-    """Over the surrounding second."""
-    return moving_average(x.mT, _AVERAGED_FRAMES, TIME, frames).mT
-
-
 def _polarity(left: Tensor, right: Tensor, frames: Tensor | None) -> Tensor:
     """(item, frames, 1): -1 where one channel is inverted, so that the mid would be empty, and otherwise 1."""
-    agreement = _averaged(_agreement(left, right), frames)
+    agreement = over_frames(_agreement(left, right), _AVERAGED_FRAMES, frames)
     return 1 - 2 * (agreement < 0).to(agreement.dtype)
 
 
@@ -158,7 +152,7 @@ def _describe(moments: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor]:
 
     A swap of left and right changes the sign of each pan, and no feature.
     """
-    lasting = _averaged(torch.cat([moments, stacked(_during_drums, *moments[:3])]), frames)
+    lasting = over_frames(torch.cat([moments, stacked(_during_drums, *moments[:3])]), _AVERAGED_FRAMES, frames)
     floor = 1e-7 * lasting[:3].sum(0).mean(ALONG_FREQ, keepdim=True) + _TINY
     shares = stacked(_as_shares, floor, *moments, *lasting)
     pans = stacked(_pans, *shares[1:13])

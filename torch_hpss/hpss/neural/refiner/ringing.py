@@ -12,11 +12,10 @@ from torch import Tensor, nn
 from ....kernels import fused, stacked
 from ....networks.blocks import BandBlock, Linear, Stack, normalised, random_values
 from ....ops.constants import constant
-from ....ops.levels import TIME, drop_padding, sum_of_squares
-from ....ops.neighbours import moving_average
+from ....ops.levels import drop_padding, sum_of_squares
 from ....ops.parameters import NetworkPart, start_from
 from ....ops.stft import STFT, real_ends
-from ..features import ALONG_FREQ, ALONG_TIME, Complex, with_bins
+from ..features import ALONG_FREQ, ALONG_TIME, Complex, over_frames, with_bins
 from .low_band import HOP, by_frame
 
 _WINDOW, _BINS = 256, 48
@@ -96,14 +95,14 @@ class RingingNetwork(NetworkPart):
 
 def _averaged(x: Tensor, size: int, frames: Tensor | None) -> Tensor:
     """(item, frames, ...) over `size` frames."""
-    return moving_average(x.flatten(2).mT, size, TIME, frames).mT.reshape(x.shape)
+    return over_frames(x.flatten(2), size, frames).reshape(x.shape)
 
 
 def _describe(mixture: Complex, percussive: Complex, envelopes: Tensor, frames: Tensor | None) -> tuple[Tensor, ...]:
     """The features, (item, frames, _BINS, _FEATURES); each bin's loudness; and the level that both are relative to."""
     energies, count = sum_of_squares(*mixture), mixture.real.shape[1]
     x, own = (Complex(*(plane[..., : _BINS + 1] for plane in z)) for z in (mixture, percussive))
-    lasting = _averaged(torch.cat(_with_advance(*x), ALONG_FREQ), _LEVEL_FRAMES, frames).chunk(3, ALONG_FREQ)
+    lasting = over_frames(torch.cat(_with_advance(*x), ALONG_FREQ), _LEVEL_FRAMES, frames).chunk(3, ALONG_FREQ)
     level = lasting[0].mean(ALONG_FREQ, keepdim=True) + _LEAST_LEVEL
     related = (energies @ _multiples(energies)).chunk(len(_MULTIPLES), ALONG_FREQ)
     upper = [envelopes[:, 1, bands].sum(1, keepdim=True) * _WINDOW for bands in _UPPER_BANDS]
